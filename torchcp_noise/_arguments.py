@@ -1,0 +1,50 @@
+"""Checks on scalar arguments and names."""
+
+import math
+import operator
+from collections.abc import Collection
+from typing import Any
+
+
+def number(value: Any, name: str, low: float, high: float, ends: str = "[]") -> float:
+    """``value`` as a float between ``low`` and ``high``, with ``ends`` such as ``"[)"``."""
+    try:
+        result = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        result = math.nan
+    above = result >= low if ends[0] == "[" else result > low
+    below = result <= high if ends[1] == "]" else result < high
+    if not (above and below):
+        hint = " Give a fraction, not a percentage." if high == 1 < result <= 100 else ""
+        raise ValueError(
+            f"`{name}` must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, "
+            f"but got {value!r}.{hint}"
+        )
+    return result
+
+
+def whole(value: Any, name: str, low: int, high: int | None = None) -> int:
+    """``value`` as an int from ``low`` to ``high``."""
+    try:
+        result = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        result = None
+    if result is None or result < low or (high is not None and result > high):
+        span = f"of at least {low:,}" if high is None else f"from {low:,} to {high:,}"
+        raise ValueError(f"`{name}` must be an integer {span}, but got {value!r}.")
+    return result
+
+
+def miscoverage(alpha: Any) -> float:
+    """``alpha`` as a float strictly between 0 and 1."""
+    try:
+        return number(alpha, "alpha", 0, 1, "()")
+    except ValueError as error:
+        raise ValueError(f"{error} For 90% coverage, pass alpha=0.1.") from None
+
+
+def choice(value: Any, name: str, valid: Collection[str]) -> str:
+    """``value``, if it is one of the ``valid`` names."""
+    if not isinstance(value, str) or value not in valid:
+        raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, valid))}.")
+    return value

@@ -1,0 +1,124 @@
+"""Everything that depends on the device: precision, chunk sizes, draws and CPU shortcuts.
+
+Each shortcut has a pure-torch twin, which accelerators and the compiler take.
+"""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+
+# A CPU chunk stays in cache. An accelerator chunk is large, so that launches are few.
+CPU_CHUNK = 1 << 18
+ACCELERATOR_CHUNK = 1 << 24
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether Python can read the values for free: an eager, plain CPU tensor."""
+    return (
+        not torch.compiler.is_compiling()
+        and not torch.jit.is_tracing()  # type: ignore[attr-defined]
+        and type(tensor) is Tensor
+        and tensor.device.type == "cpu"
+    )
+
+
+def has_float64(device: torch.device) -> bool:
+    """Whether the device can hold float64 tensors."""
+    if device.type == "xpu":
+        return bool(torch.xpu.get_device_properties(device).has_fp64)
+    return device.type != "mps"
+
+
+def wide_device(device: torch.device) -> torch.device:
+    """Where to take float64 sums of data that lives on ``device``."""
+    return device if has_float64(device) else CPU
+
+
+def deliver(tensor: Tensor, device: torch.device) -> Tensor:
+    """Move a result to ``device``. Where float64 must narrow, round up, towards larger sets."""
+    if tensor.dtype == torch.float64 and not has_float64(device):
+        narrow = tensor.float()
+        above = narrow.nextafter(torch.full_like(narrow, torch.inf))
+        tensor = torch.where(narrow < tensor, above, narrow)
+    return tensor.to(device)
+
+
+def scalar(value: float, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """A 0-dim tensor on the device of ``like``, made without a copy from the host."""
+    return torch.full((), value, dtype=dtype or like.dtype, device=like.device)
+
+
+def chunks(rows: int, width: int, device: torch.device) -> Iterator[slice]:
+    """Slices of ``rows`` that bound the working memory when each row has ``width`` items."""
+    budget = CPU_CHUNK if device.type == "cpu" else ACCELERATOR_CHUNK
+    step = max(1, budget // width)
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Turn autocast off on the device, if it is on."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+@contextmanager
+def lasting_tensors() -> Iterator[None]:
+    """Make tensors that outlive the caller's ``inference_mode`` and hold no graph."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def uniform(
+    count: int,
+    generator: torch.Generator | None,
+    device: torch.device,
+    dtype: torch.dtype = torch.float32,
+) -> Tensor:
+    """``[count]`` draws from [0, 1) on ``device``, wherever the generator lives."""
+    if generator is None:
+        return torch.rand(count, dtype=dtype, device=device)
+    return torch.rand(count, generator=generator, dtype=dtype, device=generator.device).to(device)
+
+
+def normal(
+    shape: tuple[int, int], generator: torch.Generator | None, device: torch.device
+) -> Tensor:
+    """Standard normal float32 draws on ``device``, wherever the generator lives."""
+    source = device if generator is None else generator.device
+    return torch.randn(shape, generator=generator, dtype=torch.float32, device=source).to(device)
+
+
+def sort_values(values: Tensor) -> Tensor:
+    """Sort along the last axis. On the CPU, NumPy's vectorized sort is several times faster."""
+    if on_host(values):
+        return torch.from_numpy(np.sort(values.detach().numpy(), axis=-1))
+    return values.sort(dim=-1).values
+
+
+def sort_with_order(probabilities: Tensor) -> tuple[Tensor, Tensor]:
+    """Sort ``[n, K]`` non-negative rows, and say where each value came from."""
+    if not (on_host(probabilities) and probabilities.dtype == torch.float32):
+        ascending, order = probabilities.sort(dim=1)
+        return ascending, order
+    # Non-negative floats order as their bits do, so value and index sort as one integer.
+    packed = probabilities.view(torch.int32).long().bitwise_left_shift_(32)
+    packed.bitwise_or_(torch.arange(packed.shape[1], device=CPU))
+    packed.numpy().sort(axis=1)
+    return (packed >> 32).int().view(torch.float32), packed.bitwise_and_(0xFFFFFFFF)
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """A float64 product, which neither autocast nor TF32 touches.
+
+    NumPy's BLAS is two to three times faster than torch's on some CPUs.
+    """
+    if on_host(left):
+        return torch.from_numpy(left.numpy() @ right.numpy())
+    return left @ right

@@ -1,0 +1,1 @@
+"""What corrupts labels: noise models, and ways to estimate them."""

@@ -1,0 +1,149 @@
+"""The algebra of a transition matrix T and its inverse W, dense or in closed form.
+
+A channel holds checked float64 numbers on one device. Score ``s[i, k]`` carries the signed weight
+``W[k, noisy[i]]``, and the weights of a row sum to one.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._backend import chunks
+
+
+@dataclass(frozen=True, eq=False)
+class Dense:
+    """Any invertible T.
+
+    Attributes:
+        by_clean: ``[K, K]`` transpose of T. Row l is the law of the noisy label given clean l.
+        by_noisy: ``[K, K]`` transpose of W. Row l holds the weights of a row with noisy label l.
+    """
+
+    by_clean: Tensor
+    by_noisy: Tensor
+
+    @property
+    def num_classes(self) -> int:
+        return len(self.by_clean)
+
+    def to(self, device: torch.device) -> "Dense":
+        if self.by_clean.device == device:
+            return self
+        return Dense(self.by_clean.to(device), self.by_noisy.to(device))
+
+    def weights(self, labels: Tensor) -> Tensor:
+        """``[n, K]`` weights of the rows with these ``[n]`` noisy labels."""
+        return self.by_noisy.index_select(0, labels)
+
+    def entries(self, classes: Tensor, labels: Tensor) -> Tensor:
+        """``W[classes, labels]``, broadcast."""
+        return self.by_noisy[labels, classes]
+
+    def unmix(self, counts: Tensor) -> Tensor:
+        """``W @ counts``: the clean class counts that ``[K]`` noisy ones imply."""
+        return counts @ self.by_noisy
+
+    def expect(self, values: Tensor) -> Tensor:
+        """Mean of ``values[..., noisy]`` given each clean label."""
+        return values @ self.by_clean.T
+
+    def distortion(self, like: Tensor) -> Tensor:
+        """``[K]`` ℓ1 norms of the columns of W − I."""
+        diagonal = self.by_noisy.diagonal()
+        return self.by_noisy.norm(p=1, dim=1) - diagonal.abs() + (diagonal - 1).abs()
+
+    @cached_property
+    def spread(self) -> tuple[float, float]:
+        """Bounds (v, b) on the variance and size of the error in one row's weighted count."""
+        variances, bounds = [], []
+        for part in chunks(self.num_classes, self.num_classes, self.by_noisy.device):
+            # Entry [l, y] of both: noisy label l, clean label y.
+            chance = self.by_clean[:, part].T
+            gains, losses = self.by_noisy[part].clamp(min=0), self.by_noisy[part].clamp(max=0)
+            reach = torch.maximum(
+                gains.sum(1, keepdim=True) - gains, losses - losses.sum(1, keepdim=True)
+            )
+            variances.append((chance * reach**2).sum(0))
+            bounds.append(reach.masked_fill(chance == 0, 0).max())
+        both = torch.stack([torch.stack(variances).sum(0).max(), torch.stack(bounds).max()])
+        variance, bound = both.tolist()
+        return variance, bound
+
+    def sample(self, labels: Tensor, draws: Tensor) -> Tensor:
+        """Noisy labels for ``[n]`` clean ones, from float64 uniform draws."""
+        size = self.num_classes
+        running = self.by_clean.cumsum(1)
+        # Shifting row l by l lays all the distribution functions along one sorted axis.
+        shifts = torch.arange(size, dtype=torch.float64, device=labels.device)
+        axis = (running / running[:, -1:] + shifts[:, None]).flatten()
+        found = torch.searchsorted(axis, labels + draws, right=True)
+        return (found - labels * size).clamp(0, size - 1)
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """Randomized response, ``T = (1 − ε) I + ε / K``. Nothing here is K × K."""
+
+    num_classes: int
+    epsilon: float
+
+    @property
+    def off_diagonal(self) -> float:
+        """The weight of a score at any class but the noisy label."""
+        return -self.epsilon / (self.num_classes * (1 - self.epsilon))
+
+    @property
+    def diagonal(self) -> float:
+        """The weight of the score at the noisy label."""
+        return 1 - (self.num_classes - 1) * self.off_diagonal
+
+    def to(self, device: torch.device) -> "Uniform":
+        return self
+
+    def weights(self, labels: Tensor) -> Tensor:
+        shape = (labels.shape[0], self.num_classes)
+        weights = labels.new_full(shape, self.off_diagonal, dtype=torch.float64)
+        return weights.scatter_(1, labels[:, None], self.diagonal)
+
+    def entries(self, classes: Tensor, labels: Tensor) -> Tensor:
+        same = classes == labels
+        weights = torch.full_like(same, self.off_diagonal, dtype=torch.float64)
+        return weights.masked_fill_(same, self.diagonal)
+
+    def unmix(self, counts: Tensor) -> Tensor:
+        return counts / (1 - self.epsilon) + self.off_diagonal * counts.sum()
+
+    def expect(self, values: Tensor) -> Tensor:
+        return (1 - self.epsilon) * values + self.epsilon * values.mean(-1, keepdim=True)
+
+    def distortion(self, like: Tensor) -> Tensor:
+        return torch.full_like(like, 2 * (self.diagonal - 1))
+
+    @property
+    def spread(self) -> tuple[float, float]:
+        if self.epsilon == 0:
+            return 0.0, 0.0
+        flipped = self.epsilon * (1 - 1 / self.num_classes)
+        return (1 - flipped) * (self.diagonal - 1) ** 2 + flipped * self.diagonal**2, self.diagonal
+
+    def sample(self, labels: Tensor, draws: Tensor) -> Tensor:
+        if self.epsilon == 0:
+            return labels.clone()
+        # Given that a draw is below ε, it is uniform there, and can pick the new label too.
+        redrawn = (draws / self.epsilon).clamp(max=1) * self.num_classes
+        redrawn = redrawn.long().clamp(max=self.num_classes - 1)
+        return torch.where(draws < self.epsilon, redrawn, labels)
+
+
+Channel = Dense | Uniform
+
+
+def weighted_hits(channel: Channel, sets: Tensor, labels: Tensor) -> Tensor:
+    """``[n]`` unbiased estimates of whether each of ``[n, K]`` sets holds the clean label."""
+    hits = labels.new_empty(len(labels), dtype=torch.float64)
+    for part in chunks(len(labels), channel.num_classes, labels.device):
+        hits[part] = (channel.weights(labels[part]) * sets[part]).sum(1)
+    return hits

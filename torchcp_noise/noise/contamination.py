@@ -1,0 +1,179 @@
+"""Learnable transition matrices T(Φ) (Appendix B.8)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
+
+from .._arguments import number, whole
+from .._backend import has_float64, wide_device, without_autocast
+from .checks import check_dense_size
+from .model import NoiseModel
+
+# A cell of T that the EM update finds empty keeps this share, so that it can grow back.
+_FLOOR = 1e-7
+
+
+class Contamination(nn.Module):
+    """Maps clean log-probabilities to noisy ones. Keep weight decay off its parameters.
+
+    Weight decay pulls T towards more noise, and an overstated T loses coverage.
+    """
+
+    has_em_update = True
+
+    def __init__(self, num_classes: int, epsilon: float) -> None:
+        super().__init__()
+        self.num_classes = whole(num_classes, "num_classes", 2)
+        self._start = number(epsilon, "epsilon", 0, 1, "()")
+
+    def forward(self, log_probabilities: Tensor) -> Tensor:
+        """``[..., K]`` clean log-probabilities to noisy ones, in at least float32."""
+        if log_probabilities.shape[-1] != self.num_classes:
+            raise ValueError(
+                f"Got {log_probabilities.shape[-1]} classes on the last axis, but the "
+                f"contamination layer has {self.num_classes}. Check the backbone's last layer."
+            )
+        with without_autocast(log_probabilities.device):
+            return self._mix(_widen(log_probabilities))
+
+    def penalty(self) -> Tensor:
+        """The term to add to the loss. It is zero but for ``LogDetContamination``."""
+        return _widen(next(self.parameters())).new_zeros(())
+
+    def noise_model(self) -> NoiseModel:
+        """The current estimate. One that is singular or badly conditioned is an error."""
+        remedy = "Regularize it with `logdet=0.1` or more, or add clean rows of the rare classes."
+        weight = next(self.parameters()).detach()
+        weight = weight.to(wide_device(weight.device)).double()
+        return NoiseModel._from_estimate(self._estimate(weight), self.num_classes, remedy)
+
+    def flip_rate(self) -> Tensor:
+        """The chance that a label is wrong, averaged over the classes."""
+        raise NotImplementedError
+
+    def expected_counts(self, log_probabilities: Tensor, labels: Tensor) -> Tensor:
+        """The E step for ``[n, K]`` clean log-probabilities and ``[n]`` noisy labels.
+
+        The results of several batches add up to what ``maximize`` takes.
+        """
+        with torch.no_grad():
+            counts = self._counts(_widen(log_probabilities), labels)
+        return counts.double() if has_float64(counts.device) else counts
+
+    def maximize(self, counts: Tensor) -> None:
+        """The M step: set Φ, in closed form, from summed ``expected_counts``."""
+        raise NotImplementedError
+
+    def _mix(self, log_probabilities: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _estimate(self, weight: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _counts(self, log_probabilities: Tensor, labels: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+def _widen(values: Tensor) -> Tensor:
+    return values.to(torch.promote_types(values.dtype, torch.float32))
+
+
+class RandomizedResponseContamination(Contamination):
+    """Randomized response with the one parameter ``epsilon = sigmoid(logit)``.
+
+    Args:
+        num_classes: K.
+        epsilon: the value to start from.
+    """
+
+    def __init__(self, num_classes: int, *, epsilon: float = 0.05) -> None:
+        super().__init__(num_classes, epsilon)
+        self.logit = nn.Parameter(torch.tensor(math.log(self._start / (1 - self._start))))
+
+    def _mix(self, log_probabilities: Tensor) -> Tensor:
+        logit = self.logit.to(log_probabilities.dtype)
+        redrawn = logsigmoid(logit) - math.log(self.num_classes)
+        return torch.logaddexp(log_probabilities + logsigmoid(-logit), redrawn)
+
+    def _estimate(self, weight: Tensor) -> Tensor:
+        return weight.sigmoid()
+
+    def flip_rate(self) -> Tensor:
+        return _widen(self.logit.detach()).sigmoid() * (1 - 1 / self.num_classes)
+
+    def _counts(self, log_probabilities: Tensor, labels: Tensor) -> Tensor:
+        own = log_probabilities.gather(1, labels[:, None])[:, 0]
+        log_odds = self.logit - math.log(self.num_classes) - own
+        return torch.stack([log_odds.sigmoid().sum(), (-log_odds).sigmoid().sum()])
+
+    def maximize(self, counts: Tensor) -> None:
+        redrawn, kept = counts + _FLOOR * counts.sum()
+        self.logit.data.copy_((redrawn / kept).log())
+
+
+class SoftmaxContamination(Contamination):
+    """Any transition matrix: each column of T is the softmax of a column of ``logits``.
+
+    Args:
+        num_classes: K.
+        epsilon: T starts as randomized response with this ε.
+    """
+
+    def __init__(self, num_classes: int, *, epsilon: float = 0.05) -> None:
+        super().__init__(num_classes, epsilon)
+        check_dense_size(self.num_classes)
+        start = NoiseModel.randomized_response(self.num_classes, self._start).matrix.log()
+        self.logits = nn.Parameter(torch.empty(start.shape).copy_(start))
+
+    def _mix(self, log_probabilities: Tensor) -> Tensor:
+        # A product of shifted exponentials needs [n, K] memory, where logsumexp needs [n, K, K].
+        # In float64 it holds log-probabilities down to about -700.
+        dtype = log_probabilities.dtype
+        wide = torch.float64 if has_float64(log_probabilities.device) else dtype
+        log_matrix, clean = self.logits.to(wide).log_softmax(0), log_probabilities.to(wide)
+        by_row = log_matrix.detach().amax(1)
+        by_example = clean.detach().amax(-1, keepdim=True)
+        mixed = (clean - by_example).exp() @ (log_matrix.T - by_row).exp()
+        return (mixed.clamp(min=torch.finfo(wide).tiny).log() + by_row + by_example).to(dtype)
+
+    def _estimate(self, weight: Tensor) -> Tensor:
+        return weight.softmax(0)
+
+    def flip_rate(self) -> Tensor:
+        return 1 - _widen(self.logits.detach()).softmax(0).diagonal().mean()
+
+    def _counts(self, log_probabilities: Tensor, labels: Tensor) -> Tensor:
+        log_matrix = self.logits.to(log_probabilities.dtype).log_softmax(0)
+        posterior = (log_probabilities + log_matrix[labels]).softmax(1)
+        return torch.zeros_like(log_matrix).index_add_(0, labels, posterior)
+
+    def maximize(self, counts: Tensor) -> None:
+        # As in `from_pairs`: one pseudo-count on the diagonal keeps an unseen class noiseless.
+        counts = counts + torch.diag(counts.new_ones(self.num_classes))
+        self.logits.data.copy_((counts / counts.sum(0)).clamp(min=_FLOOR).log())
+
+
+class LogDetContamination(SoftmaxContamination):
+    """``SoftmaxContamination`` whose ``penalty()``, −γ log |det T|, keeps T invertible.
+
+    Args:
+        num_classes: K.
+        gamma: the weight γ of the penalty.
+        epsilon: T starts as randomized response with this ε.
+    """
+
+    has_em_update = False
+
+    def __init__(self, num_classes: int, gamma: float = 0.1, *, epsilon: float = 0.05) -> None:
+        super().__init__(num_classes, epsilon=epsilon)
+        self.gamma = number(gamma, "gamma", 0, math.inf, "[)")
+
+    def penalty(self) -> Tensor:
+        with without_autocast(self.logits.device):
+            log_det: Tensor = torch.linalg.slogdet(_widen(self.logits).softmax(0)).logabsdet
+        return -self.gamma * log_det
+
+    def maximize(self, counts: Tensor) -> None:
+        raise ValueError("The log-det penalty has no closed-form update. Take gradient steps.")

@@ -1,0 +1,209 @@
+"""The noise model."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .. import _backend as backend
+from .._arguments import number, whole
+from .._backend import CPU
+from .._tensors import IGNORE_INDEX, class_indices, first_true
+from . import checks, pairs
+from .channel import Channel, Dense, Uniform
+
+
+class NoiseModel:
+    """How labels are corrupted: ``matrix[k, l] = P(noisy = k | clean = l)``.
+
+    Columns sum to one. A noise model is immutable, and serves data on any device.
+
+    Args:
+        matrix: ``[K, K]`` transition matrix T. Columns within 0.02 of one are renormalized. If it
+            requires grad, the finite-sample correction is differentiable in it.
+    """
+
+    _channel: Channel
+    _epsilon: float
+    _graph: Tensor | None = None
+
+    def __init__(self, matrix: Any) -> None:
+        with torch.inference_mode(False):
+            self._adopt(checks.read_transition(matrix))
+
+    def _adopt(self, matrix: Tensor) -> None:
+        size = len(matrix)
+        self._device = matrix.device
+        self._graph = matrix if matrix.requires_grad else None
+        matrix = matrix.detach()
+        epsilon = float(matrix[1, 0]) * size
+        if epsilon < 1 - 1e-9 and (matrix - _mixture(size, epsilon, matrix.device)).norm() < 1e-13:
+            self._channel, self._epsilon = Uniform(size, epsilon), epsilon
+            return
+        remedy = "Merge those classes, or check the matrix."
+        inverse = checks.invert(matrix, checks.MAX_CONDITION, "`matrix`", remedy)
+        self._channel = Dense(matrix.T.contiguous(), inverse.T.contiguous())
+        self._epsilon = (1 - float(matrix.diagonal().mean())) * size / (size - 1)
+
+    @classmethod
+    def randomized_response(cls, num_classes: int, epsilon: float) -> Self:
+        """With chance ``epsilon``, the label is redrawn from all classes, its own included."""
+        model = cls.__new__(cls)
+        model._epsilon, model._device = number(epsilon, "epsilon", 0, 1, "[)"), CPU
+        model._channel = Uniform(whole(num_classes, "num_classes", 2), model._epsilon)
+        return model
+
+    @classmethod
+    def label_privacy(cls, num_classes: int, privacy_budget: float) -> Self:
+        """K-ary randomized response that is ``privacy_budget``-differentially private."""
+        size = whole(num_classes, "num_classes", 2)
+        odds = math.exp(-number(privacy_budget, "privacy_budget", 0, math.inf, "(]"))
+        return cls.randomized_response(size, size * odds / (1 + (size - 1) * odds))
+
+    @classmethod
+    def block(cls, num_classes: int, epsilon: float, blocks: int) -> Self:
+        """Randomized response within each of ``blocks`` equal runs of consecutive classes."""
+        return cls._grouped(num_classes, epsilon, whole(blocks, "blocks", 1), 1.0)
+
+    @classmethod
+    def two_level(cls, num_classes: int, epsilon: float, nu: float) -> Self:
+        """Between randomized response (``nu=0``) and two blocks (``nu=1``)."""
+        return cls._grouped(num_classes, epsilon, 2, number(nu, "nu", 0, 1))
+
+    @classmethod
+    def _grouped(cls, num_classes: int, epsilon: float, groups: int, loyalty: float) -> Self:
+        """A redrawn label stays in its group with chance ``loyalty``, and is otherwise uniform."""
+        size = whole(num_classes, "num_classes", 2)
+        epsilon = number(epsilon, "epsilon", 0, 1, "[)")
+        checks.check_dense_size(size)
+        if size % groups:
+            raise ValueError(
+                f"{size} classes do not split into {groups} equal blocks. `num_classes` must be a "
+                f"multiple of {groups}. For unequal blocks, pass the matrix to `NoiseModel`."
+            )
+        group = torch.arange(size, device=CPU) // (size // groups)
+        within = (group[:, None] == group).double() * groups
+        model = cls(_mixture(size, epsilon, CPU) + epsilon * loyalty / size * (within - 1))
+        model._epsilon = epsilon
+        return model
+
+    @classmethod
+    def from_confusion(cls, counts: Any) -> Self:
+        """From ``[K, K]`` counts whose rows are clean labels, as in scikit-learn."""
+        counts = checks.read_square(counts, "counts")
+        totals = counts.sum(1)
+        row = first_true(totals == 0)
+        if row is not None:
+            raise ValueError(
+                f"Row {row} of `counts` is empty, so nothing is known of clean class {row}. Put a "
+                "1 on its diagonal to take it as noiseless, or use `NoiseModel.from_pairs`."
+            )
+        return cls(counts.T / totals)
+
+    @classmethod
+    def from_pairs(
+        cls,
+        *,
+        clean: Any,
+        noisy: Any,
+        num_classes: int,
+        family: str = "general",
+        laplace: float | None = None,
+    ) -> Self:
+        """Estimate T from examples whose noisy label has been verified (Section 6.1).
+
+        Args:
+            clean: ``[n]`` verified labels.
+            noisy: ``[n]`` noisy labels of the same examples.
+            num_classes: K.
+            family: ``"general"`` or ``"randomized_response"``.
+            laplace: the paper's pseudo-count λ, added to every cell. It invents noise, which costs
+                coverage, so the default adds one pseudo-count to the diagonal alone.
+        """
+        size = whole(num_classes, "num_classes", 2)
+        return cls._from_estimate(
+            pairs.estimate(clean, noisy, size, family, laplace),
+            size,
+            "Verify more pairs, try family='randomized_response', or use `estimate_noise` with "
+            "`logdet=0.1`.",
+        )
+
+    @classmethod
+    def _from_estimate(cls, estimate: Tensor, num_classes: int, remedy: str) -> Self:
+        """From an estimate of T, or a 0-dim estimate of ε, unless it is badly conditioned."""
+        limit, subject = checks.MAX_ESTIMATE_CONDITION, "The estimated transition matrix"
+        if estimate.ndim:
+            checks.invert(estimate, limit, subject, remedy)
+            return cls(estimate)
+        epsilon = float(estimate)
+        if not (epsilon < 1 and 2 * Uniform(num_classes, epsilon).diagonal - 1 <= limit):
+            raise ValueError(
+                f"{subject} is singular or badly conditioned: at epsilon = {epsilon:.3g} the noisy "
+                f"labels say next to nothing of the clean ones. {remedy}"
+            )
+        return cls.randomized_response(num_classes, epsilon)
+
+    @property
+    def num_classes(self) -> int:
+        """K."""
+        return self._channel.num_classes
+
+    @property
+    def epsilon(self) -> float:
+        """The model's own ε, or else that of randomized response with the same mean diagonal."""
+        return self._epsilon
+
+    @property
+    def matrix(self) -> Tensor:
+        """A float64 copy of the ``[K, K]`` matrix T."""
+        if self._graph is not None:
+            return self._graph.clone()
+        if isinstance(self._channel, Dense):
+            return self._channel.by_clean.T.contiguous()
+        return _mixture(self.num_classes, self._channel.epsilon, self._device)
+
+    @property
+    def inverse(self) -> Tensor:
+        """A float64 copy of the ``[K, K]`` matrix inverse W = T⁻¹. It may have negative entries."""
+        if self._graph is not None:
+            return self._graph.inverse()
+        checks.check_dense_size(self.num_classes)
+        classes = torch.arange(self.num_classes, device=self._device)
+        return self._channel.weights(classes).T.contiguous()
+
+    def corrupt(self, labels: Any, generator: torch.Generator | None = None) -> Tensor:
+        """Draw a noisy label for each class index. The shape stays, and so does −100."""
+        labels = class_indices(labels, self.num_classes, IGNORE_INDEX)
+        device = backend.wide_device(labels.device)
+        flat = labels.flatten().to(device)
+        if generator is None or backend.has_float64(generator.device):
+            draws = backend.uniform(len(flat), generator, device, torch.float64)
+        else:
+            draws = backend.uniform(len(flat), generator, device).double()
+        noisy = self._channel.to(device).sample(flat.clamp(min=0), draws)
+        return torch.where(flat < 0, flat, noisy).reshape(labels.shape).to(labels.device)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # An autograd graph can be neither copied nor pickled.
+        return {**self.__dict__, "_graph": None}
+
+    def __repr__(self) -> str:
+        kind = ".randomized_response" if isinstance(self._channel, Uniform) else ""
+        return f"NoiseModel{kind}(num_classes={self.num_classes}, epsilon={self.epsilon:.4g})"
+
+
+def _mixture(size: int, epsilon: float, device: torch.device) -> Tensor:
+    checks.check_dense_size(size)
+    matrix = torch.full((size, size), epsilon / size, dtype=torch.float64, device=device)
+    return matrix.fill_diagonal_(1 - epsilon + epsilon / size)
+
+
+def check_noise(noise: Any) -> NoiseModel:
+    """``noise``, if it is a noise model."""
+    if not isinstance(noise, NoiseModel):
+        raise ValueError(
+            f"`noise` must be a NoiseModel, but is a {type(noise).__name__}. Wrap a matrix as "
+            "`NoiseModel(matrix)`, or use `NoiseModel.randomized_response(num_classes, epsilon)`."
+        )
+    return noise

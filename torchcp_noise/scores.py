@@ -1,0 +1,264 @@
+"""Non-conformity scores: model outputs in, ``[n, K]`` scores out. Lower is more plausible.
+
+Classes of equal probability always get equal scores, so no result depends on how the classes are
+numbered.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from . import _backend as backend
+from ._arguments import choice, number, whole
+from ._outputs import INPUTS, check_outputs, read_outputs, working_dtype
+from ._tensors import as_tensor
+
+__all__ = ["APS", "LAC", "RAPS", "SAPS", "Margin"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Score:
+    """A score that is a function of one row's probabilities and one uniform draw."""
+
+    def __call__(
+        self,
+        outputs: Any,
+        *,
+        inputs: str = "logits",
+        generator: torch.Generator | None = None,
+        uniform: Any = None,
+    ) -> Tensor:
+        """Score every class of every row.
+
+        Args:
+            outputs: ``[n, K]`` model outputs.
+            inputs: ``"logits"`` or ``"probabilities"``.
+            generator: the source of a randomized score's draws.
+            uniform: ``[n]`` draws from [0, 1] to use in place of fresh ones.
+        """
+        rows = read_outputs(outputs, None, 1, choice(inputs, "inputs", INPUTS))
+        values = rows.values
+        if backend.on_host(values):
+            check_outputs(values, inputs)
+        if uniform is None:
+            draws = self._draws(values, generator)
+        else:
+            draws = as_tensor(uniform, "uniform").flatten().to(working_dtype(values))
+            if len(draws) != len(values) or not ((draws >= 0) & (draws <= 1)).all():
+                raise ValueError(f"`uniform` must hold {len(values)} numbers in [0, 1], one a row.")
+            draws = draws.to(values.device)[:, None]
+        return rows.restore(self._apply(values, inputs, working_dtype(values), draws))
+
+    def _draws(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
+        """``[n, 1]`` draws, in float32 for any input so that both precisions see the same."""
+        return values.new_zeros((values.shape[0], 1), dtype=torch.float32)
+
+    def _apply(
+        self,
+        values: Tensor,
+        inputs: str,
+        dtype: torch.dtype,
+        draws: Tensor,
+        threshold: Tensor | None = None,
+    ) -> Tensor:
+        """``[n, K]`` scores or, given a threshold, sets."""
+
+        def run(values: Tensor, draws: Tensor) -> Tensor:
+            prepared = self._prepare(values.to(dtype).contiguous(), inputs)
+            if threshold is None:
+                return self._scores(prepared, draws.to(dtype))
+            return self._sets(prepared, draws.to(dtype), threshold)
+
+        if torch.compiler.is_compiling():
+            return run(values, draws)
+        result = values.new_empty(values.shape, dtype=dtype if threshold is None else torch.bool)
+        for part in backend.chunks(values.shape[0], values.shape[1], values.device):
+            result[part] = run(values[part], draws[part])
+        return result
+
+    def _prepare(self, values: Tensor, inputs: str) -> Tensor:
+        return values.softmax(1) if inputs == "logits" else values
+
+    def _scores(self, probabilities: Tensor, draws: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _sets(self, probabilities: Tensor, draws: Tensor, threshold: Tensor) -> Tensor:
+        return self._scores(probabilities, draws) <= threshold
+
+
+@dataclass(frozen=True, kw_only=True)
+class LAC(Score):
+    """One minus the class's probability (Sadinle, Lei and Wasserman, 2019)."""
+
+    def _scores(self, probabilities: Tensor, draws: Tensor) -> Tensor:
+        # 1 - p cancels to zero on confident rows. The sum of the other classes does not.
+        top, index = probabilities.max(1, keepdim=True)
+        others = probabilities.scatter(1, index, 0).sum(1, keepdim=True)
+        return (1 - probabilities).scatter_(1, index, torch.where(top > 0.999, others, 1 - top))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Margin(Score):
+    """The largest probability among the other classes, minus the class's own."""
+
+    def _scores(self, probabilities: Tensor, draws: Tensor) -> Tensor:
+        top, index = probabilities.max(1, keepdim=True)
+        second = probabilities.scatter(1, index, 0).amax(1, keepdim=True)
+        return (top - probabilities).scatter_(1, index, second - top)
+
+
+def _around_ties(ascending: Tensor, running: Tensor) -> tuple[Tensor, Tensor]:
+    """A running total just before, and at the end of, each entry's run of equal values."""
+
+    def spread(ascending: Tensor, before: Tensor, through: Tensor) -> tuple[Tensor, Tensor]:
+        tied = ascending[:, 1:] == ascending[:, :-1]
+        before = before.masked_fill(pad(tied, (1, 0)), 0).cummax(1).values
+        through = through.masked_fill(pad(tied, (0, 1)), math.inf).flip(1).cummin(1).values
+        return before, through.flip(1)
+
+    before = pad(running[:, :-1], (1, 0))
+    if not backend.on_host(ascending):
+        return spread(ascending, before, running)
+    rows = (ascending.diff(dim=1).amin(1) == 0).nonzero()[:, 0]
+    before[rows], running[rows] = spread(ascending[rows], before[rows], running[rows])
+    return before, running
+
+
+def _ranks(ascending: Tensor) -> tuple[Tensor, Tensor]:
+    """How many classes are more probable than each entry, and how many at least as probable."""
+    less, at_most = _around_ties(ascending, torch.ones_like(ascending).cumsum(1))
+    return ascending.shape[1] - at_most, ascending.shape[1] - less
+
+
+def _mass_above(below: Tensor, through: Tensor, draws: Tensor) -> Tensor:
+    # Summing from the improbable end keeps the tail exact, and p = 0 scores exactly one.
+    # The minimum stops rounding from lifting a class above a more probable one.
+    return 1 - torch.minimum((through - below).mul_(draws).add_(below), through)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Ranked(Score):
+    """A score that depends on the order of a row's probabilities."""
+
+    randomized: bool = True
+
+    def _draws(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
+        if not self.randomized:
+            return super()._draws(values, generator)
+        return backend.uniform(values.shape[0], generator, values.device)[:, None]
+
+    def _scores(self, probabilities: Tensor, draws: Tensor) -> Tensor:
+        ascending, order = backend.sort_with_order(probabilities)
+        scores = self._sorted_scores(ascending, draws)
+        return torch.empty_like(scores).scatter_(1, order, scores)
+
+    def _sorted_scores(self, ascending: Tensor, draws: Tensor) -> Tensor:
+        return _mass_above(*_around_ties(ascending, ascending.cumsum(1)), draws)
+
+
+@dataclass(frozen=True, kw_only=True)
+class APS(_Ranked):
+    """Adaptive prediction sets (Romano, Sesia and Candès, 2020).
+
+    The score is the mass of all classes at least as probable, minus ``u`` times the class's own
+    mass. Tied classes count as one class. ``u`` is uniform, or zero if not ``randomized``.
+    """
+
+    def _sets(self, probabilities: Tensor, draws: Tensor, threshold: Tensor) -> Tensor:
+        if threshold.ndim:
+            return super()._sets(probabilities, draws, threshold)
+        # The score falls as p rises, so only the one run of equal values that straddles the
+        # threshold needs its score, and the sort needs no indices.
+        ascending = backend.sort_values(probabilities)
+        running = ascending.cumsum(1)
+        last = ascending.shape[1] - 1
+        straddling = torch.searchsorted(running - 1, (-threshold).expand_as(draws).contiguous())
+        value = ascending.gather(1, straddling.clamp(max=last))
+        start = torch.searchsorted(ascending, value)
+        stop = torch.searchsorted(ascending, value, right=True)
+        below = running.gather(1, (start - 1).clamp(min=0)).masked_fill(start == 0, 0)
+        through = running.gather(1, (stop - 1).clamp(min=0))
+        following = ascending.gather(1, stop.clamp(max=last)).masked_fill(stop > last, math.inf)
+        inside = _mass_above(below, through, draws) <= threshold
+        return probabilities >= torch.where(inside, value, following)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RAPS(_Ranked):
+    """Regularized APS (Angelopoulos et al., 2021): ``penalty`` per rank past ``free_ranks``."""
+
+    penalty: float = 0.01
+    free_ranks: int = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "penalty", number(self.penalty, "penalty", 0, math.inf, "[)"))
+        object.__setattr__(self, "free_ranks", whole(self.free_ranks, "free_ranks", 0))
+
+    def _sorted_scores(self, ascending: Tensor, draws: Tensor) -> Tensor:
+        excess = (_ranks(ascending)[1] - self.free_ranks).clamp(min=0)
+        return super()._sorted_scores(ascending, draws) + self.penalty * excess
+
+
+@dataclass(frozen=True, kw_only=True)
+class SAPS(_Ranked):
+    """Sorted APS (Huang et al., 2024): APS with every mass but the top one set to ``weight``."""
+
+    weight: float = 0.2
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weight", number(self.weight, "weight", 0, math.inf, "()"))
+
+    def _sorted_scores(self, ascending: Tensor, draws: Tensor) -> Tensor:
+        before, through = (
+            (ascending[:, -1:] + (rank - 1) * self.weight).masked_fill(rank == 0, 0)
+            for rank in _ranks(ascending)
+        )
+        return through - draws * (through - before)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Custom(Score):
+    """A user's function from ``[n, K]`` logits to ``[n, K]`` scores."""
+
+    function: Callable[[Tensor], Any]
+
+    def _prepare(self, values: Tensor, inputs: str) -> Tensor:
+        # A copy, since the function may work in place.
+        return values.clone() if inputs == "logits" else values.log()
+
+    def _scores(self, logits: Tensor, draws: Tensor) -> Tensor:
+        with backend.without_autocast(logits.device):
+            scores = as_tensor(self.function(logits), "score")
+        if scores.shape != logits.shape:
+            raise ValueError(
+                f"`score` returned shape {list(scores.shape)} for logits of shape "
+                f"{list(logits.shape)}. It must score every class of every row."
+            )
+        return scores.to(logits.device, logits.dtype)
+
+    def _sets(self, logits: Tensor, draws: Tensor, threshold: Tensor) -> Tensor:
+        # A NaN score is no evidence against a label.
+        return ~(self._scores(logits, draws) > threshold)
+
+
+_SCORES: dict[str, Score] = {
+    "aps": APS(),
+    "lac": LAC(),
+    "raps": RAPS(),
+    "saps": SAPS(),
+    "margin": Margin(),
+}
+
+
+def resolve_score(score: Any) -> Score:
+    """The score for a name, a score object or a callable."""
+    if isinstance(score, Score):
+        return score
+    if isinstance(score, type):
+        raise ValueError(f"`score` is a class. Pass an instance, such as {score.__name__}().")
+    return Custom(function=score) if callable(score) else _SCORES[choice(score, "score", _SCORES)]
