@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 CPU = torch.device("cpu")
+WITHOUT_FLOAT64 = frozenset({"mps"})
 
 # A CPU chunk stays in cache. An accelerator chunk is large, so that launches are few.
 CPU_CHUNK = 1 << 18
@@ -22,7 +23,7 @@ def on_host(tensor: Tensor) -> bool:
     """Whether Python can read the values for free: an eager, plain CPU tensor."""
     return (
         not torch.compiler.is_compiling()
-        and not torch.jit.is_tracing()  # type: ignore[attr-defined]
+        and not torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
         and type(tensor) is Tensor
         and tensor.device.type == "cpu"
     )
@@ -32,7 +33,7 @@ def has_float64(device: torch.device) -> bool:
     """Whether the device can hold float64 tensors."""
     if device.type == "xpu":
         return bool(torch.xpu.get_device_properties(device).has_fp64)
-    return device.type != "mps"
+    return device.type not in WITHOUT_FLOAT64
 
 
 def wide_device(device: torch.device) -> torch.device:
@@ -66,6 +67,11 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
+
+
+def cpu_by_default() -> AbstractContextManager[Any]:
+    """For calls into libraries that make tensors without naming a device."""
+    return nullcontext() if torch.get_default_device() == CPU else CPU
 
 
 @contextmanager

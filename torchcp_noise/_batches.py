@@ -122,7 +122,11 @@ def progress_bar(loader: Iterable[Any], title: str, shown: bool) -> Iterable[Any
 
 def unpadded_size(loader: Any) -> int | None:
     """How many of this rank's examples come before the repeat that DistributedSampler pads in."""
-    for holder in (loader, getattr(loader, "batch_sampler", None), getattr(loader, "sampler", None)):
+    for holder in (
+        loader,
+        getattr(loader, "batch_sampler", None),
+        getattr(loader, "sampler", None),
+    ):
         sampler = getattr(holder, "sampler", None)
         if isinstance(sampler, DistributedSampler):
             total = len(sampler.dataset)  # type: ignore[arg-type]

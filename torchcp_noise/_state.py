@@ -104,7 +104,7 @@ def encode(state: State, signature: dict[str, Any]) -> dict[str, Tensor]:
 
 def check_version(version: Tensor) -> None:
     """Refuse a format that this release does not know."""
-    if version.tolist() != FORMAT_VERSION:
+    if version.flatten().tolist() != [FORMAT_VERSION]:
         raise ValueError(
             f"The saved calibration has format version {version.tolist()}, and this release reads "
             f"version {FORMAT_VERSION}. Upgrade torchcp_noise, or calibrate again."

@@ -53,9 +53,9 @@ def first_true(mask: Tensor) -> int | None:
     return int(mask.flatten().byte().argmax()) if mask.any() else None
 
 
-def class_indices(labels: Any, num_classes: int, ignore_index: int, name: str = "labels") -> Tensor:
+def class_indices(values: Any, num_classes: int, ignore_index: int, name: str = "labels") -> Tensor:
     """Labels of any shape as int64, each a class or ``ignore_index``."""
-    labels = as_tensor(labels, name)
+    labels = as_tensor(values, name)
     if labels.is_floating_point():
         row = first_true((labels != labels.round()) | labels.isinf())
         if row is not None:

@@ -290,7 +290,9 @@ class ConformalLayer(nn.Module):
     def _identity(self) -> dict[str, Any]:
         return _state.identity(self.score, self.inputs, self.noise.num_classes)
 
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+    def _save_to_state_dict(
+        self, destination: dict[str, Any], prefix: str, keep_vars: bool
+    ) -> None:
         method, confidence = resolve_method(self.method, self.confidence)
         settings = (self.noise, self.alpha, method, confidence, self.allow_empty)
         state = _state.State(*settings, self.calibration, self._p_values)

@@ -47,13 +47,17 @@ class FiniteSample(Adaptive):
         else:
             by_noisy = noise.inverse.T if traced else noise.inverse.T.detach()
         small = self.solver == "auto" and noise.num_classes <= _MAX_CONIC_CLASSES
-        solve = solve_cvxpylayers if traced or small or self.solver == "cvxpylayers" else solve_torch
+        solve = (
+            solve_cvxpylayers if traced or small or self.solver == "cvxpylayers" else solve_torch
+        )
         ratio = bound.expected_gap(size) / bound.remainder_weight(noise.num_classes, size)
         # Any β is valid, so a solver that fails leaves the simplified one.
         fallback = bound.bound_at(by_noisy, bound.uniform_beta(by_noisy, noise.epsilon), size)
         return bound.bound_at(by_noisy, solve(by_noisy, ratio), size).fmin(fallback)
 
-    def _planned(self, noise: NoiseModel, size: int, alpha: float, confidence: float | None) -> float:
+    def _planned(
+        self, noise: NoiseModel, size: int, alpha: float, confidence: float | None
+    ) -> float:
         return self.correction(noise, size).item()
 
     def _correction(self, problem: Problem) -> Tensor:

@@ -44,7 +44,9 @@ class LastCrossing(Method):
     def _staircase(self, data: Evidence) -> Staircase:
         return data.staircase()
 
-    def _planned(self, noise: NoiseModel, size: int, alpha: float, confidence: float | None) -> float:
+    def _planned(
+        self, noise: NoiseModel, size: int, alpha: float, confidence: float | None
+    ) -> float:
         level = least_level(size, alpha, confidence, self._spread(noise))
         return level / size - (1 - alpha) if level <= size else math.inf
 

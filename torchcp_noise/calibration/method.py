@@ -59,7 +59,9 @@ class Method:
     def _p_values(self, problem: Problem) -> PValues | None:
         return None
 
-    def _planned(self, noise: NoiseModel, size: int, alpha: float, confidence: float | None) -> float:
+    def _planned(
+        self, noise: NoiseModel, size: int, alpha: float, confidence: float | None
+    ) -> float:
         """The correction at n = ``size``, for a method that can tell without data."""
         raise ValueError(
             f"The correction of {self.name!r} depends on the data, so it cannot be planned. Use "

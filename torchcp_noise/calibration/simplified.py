@@ -18,7 +18,9 @@ class Simplified(Adaptive):
 
     family = "simplified"
 
-    def _planned(self, noise: NoiseModel, size: int, alpha: float, confidence: float | None) -> float:
+    def _planned(
+        self, noise: NoiseModel, size: int, alpha: float, confidence: float | None
+    ) -> float:
         channel = noise._channel
         if isinstance(channel, Uniform):
             return bound.uniform_bound(channel.epsilon, size)

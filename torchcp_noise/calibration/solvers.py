@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backend import CPU, chunks
+from .._backend import CPU, chunks, cpu_by_default
 from .bound import remainder, remainder_norm
 
 # The smoothing of each stage of L-BFGS, relative to the objective.
@@ -31,7 +31,7 @@ def _program(size: int) -> Any:
 def solve_cvxpylayers(by_noisy: Tensor, ratio: float) -> Tensor:
     """The optimal β, differentiable in the ``[K, K]`` transpose of W."""
     options = {"solve_method": "Clarabel"}
-    with CPU:
+    with cpu_by_default():
         (beta,) = _program(len(by_noisy))(
             by_noisy.to(CPU), torch.tensor(ratio, dtype=torch.float64), solver_args=options
         )
@@ -39,9 +39,7 @@ def solve_cvxpylayers(by_noisy: Tensor, ratio: float) -> Tensor:
     return result
 
 
-def _smoothed(
-    by_noisy: Tensor, beta: Tensor, ratio: float, scale: float
-) -> tuple[Tensor, Tensor]:
+def _smoothed(by_noisy: Tensor, beta: Tensor, ratio: float, scale: float) -> tuple[Tensor, Tensor]:
     """The objective with |x| and max rounded off by about ``scale``, and its gradient."""
     size = len(by_noisy)
     width, temperature = scale / size, scale / (2 * math.log(size))

@@ -53,7 +53,8 @@ class Dense:
     def distortion(self, like: Tensor) -> Tensor:
         """``[K]`` ℓ1 norms of the columns of W − I."""
         diagonal = self.by_noisy.diagonal()
-        return self.by_noisy.norm(p=1, dim=1) - diagonal.abs() + (diagonal - 1).abs()
+        norms: Tensor = self.by_noisy.norm(p=1, dim=1)
+        return norms - diagonal.abs() + (diagonal - 1).abs()
 
     @cached_property
     def spread(self) -> tuple[float, float]:

@@ -49,8 +49,8 @@ class Contamination(nn.Module):
         weight = weight.to(wide_device(weight.device)).double()
         return NoiseModel._from_estimate(self._estimate(weight), self.num_classes, remedy)
 
-    def flip_rate(self) -> Tensor:
-        """The chance that a label is wrong, averaged over the classes."""
+    def _epsilon(self) -> Tensor:
+        """The ε of randomized response with the same mean diagonal."""
         raise NotImplementedError
 
     def expected_counts(self, log_probabilities: Tensor, labels: Tensor) -> Tensor:
@@ -100,8 +100,8 @@ class RandomizedResponseContamination(Contamination):
     def _estimate(self, weight: Tensor) -> Tensor:
         return weight.sigmoid()
 
-    def flip_rate(self) -> Tensor:
-        return _widen(self.logit.detach()).sigmoid() * (1 - 1 / self.num_classes)
+    def _epsilon(self) -> Tensor:
+        return _widen(self.logit.detach()).sigmoid()
 
     def _counts(self, log_probabilities: Tensor, labels: Tensor) -> Tensor:
         own = log_probabilities.gather(1, labels[:, None])[:, 0]
@@ -141,8 +141,9 @@ class SoftmaxContamination(Contamination):
     def _estimate(self, weight: Tensor) -> Tensor:
         return weight.softmax(0)
 
-    def flip_rate(self) -> Tensor:
-        return 1 - _widen(self.logits.detach()).softmax(0).diagonal().mean()
+    def _epsilon(self) -> Tensor:
+        flipped = 1 - _widen(self.logits.detach()).softmax(0).diagonal().mean()
+        return flipped * self.num_classes / (self.num_classes - 1)
 
     def _counts(self, log_probabilities: Tensor, labels: Tensor) -> Tensor:
         log_matrix = self.logits.to(log_probabilities.dtype).log_softmax(0)

@@ -1,0 +1,149 @@
+import copy
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import (
+    EarlyStopping,
+    LambdaCallback,
+    ModelCheckpoint,
+    WeightAveraging,
+)
+from lightning.pytorch.loggers import CSVLogger
+from torch.utils.data import DataLoader
+
+import torchcp_noise as tn
+from tests.helpers import QUICK, seeded
+from tests.lightning.models import CALIBRATION, NOISE, TRAIN, VALIDATION, Classifier, trainer
+from torchcp_noise.lightning import ConformalCallback
+from torchcp_noise.metrics import CleanCoverage
+
+
+def layer(**options):
+    return tn.ConformalLayer(NOISE, **{"method": QUICK, **options})
+
+
+def by_hand(model, **options):
+    return layer(generator=seeded(0), **options).fit(model, DataLoader(CALIBRATION, 64)).threshold
+
+
+@pytest.mark.parametrize("when", ["fit_end", "validation"])
+@pytest.mark.parametrize("bins", [None, 4096])
+@pytest.mark.filterwarnings("error:The calibration data")
+def test_it_calibrates_the_final_weights_and_logs_what_it_found(when, bins, tmp_path):
+    conformal, model = layer(score="lac", bins=bins), Classifier()
+    callback = ConformalCallback(conformal, when=when)
+    run = trainer(tmp_path, callback, logger=CSVLogger(tmp_path), log_every_n_steps=1)
+    run.fit(model)
+    assert conformal.calibration.threshold == by_hand(model, score="lac", bins=bins)
+    features, labels = CALIBRATION.tensors
+    sets = conformal(model.eval()(features))
+    logged = {key.removeprefix("conformal/"): x.item() for key, x in run.callback_metrics.items()}
+    assert logged["threshold"] == pytest.approx(conformal.calibration.threshold.item())
+    assert logged["set_size"] == pytest.approx(sets.sum().item() / 501, abs=0.003)
+    assert logged["coverage"] == pytest.approx(CleanCoverage(NOISE)(sets, labels).item(), abs=0.003)
+    assert "conformal/set_size" in next(tmp_path.rglob("metrics.csv")).read_text()
+
+
+def test_the_sanity_check_does_not_count_and_each_validation_does(tmp_path):
+    conformal, seen = layer(), []
+    watcher = LambdaCallback(on_validation_end=lambda *_: seen.append(conformal.calibration))
+    trainer(tmp_path, ConformalCallback(conformal, when="validation"), watcher).fit(Classifier())
+    assert [found and found.num_samples for found in seen] == [None, 501, 501]
+    assert seen[1].threshold != seen[2].threshold
+
+
+@pytest.mark.parametrize("when", ["fit_end", "validation"])
+def test_every_checkpoint_holds_the_calibration_of_its_own_weights(when, tmp_path):
+    model = Classifier(layer())
+    saver = ModelCheckpoint(tmp_path, every_n_train_steps=4, save_top_k=-1)
+    trainer(tmp_path, ConformalCallback(model.conformal, when=when), saver).fit(model)
+    paths = list(tmp_path.glob("*.ckpt"))
+    assert len(paths) == 3
+    for path in paths:
+        loaded, apart = Classifier.load_from_checkpoint(path, conformal=layer()), layer()
+        apart.load_state_dict(torch.load(path, weights_only=True)["callbacks"]["ConformalCallback"])
+        assert loaded.conformal.calibration.threshold == apart.calibration.threshold
+        assert apart.calibration.threshold == by_hand(loaded)
+
+
+@pytest.mark.parametrize("when", ["fit_end", "validation"])
+def test_a_resumed_run_ends_with_the_same_calibration(when, tmp_path):
+    def run(folder, epochs, path=None):
+        callback = ConformalCallback(layer(), when=when)
+        fitted = trainer(tmp_path / folder, callback, max_epochs=epochs)
+        fitted.fit(Classifier(), ckpt_path=path)
+        return callback.layer.calibration, fitted.checkpoint_callback.best_model_path
+
+    whole, (stopped, path) = run("whole", 4)[0], run("stopped", 2)
+    resumed = run("resumed", 4, path)[0]
+    assert (resumed.threshold, resumed.correction) == (whole.threshold, whole.correction)
+    assert stopped.threshold != whole.threshold
+
+
+def test_it_does_not_change_the_training_run(tmp_path):
+    weights = []
+    for callbacks in ([], [ConformalCallback(layer(), when="validation")]):
+        model = Classifier()
+        trainer(tmp_path / str(len(callbacks)), *callbacks).fit(model, DataLoader(TRAIN, 100, True))
+        weights.append(model.state_dict())
+    assert all(value.equal(weights[1][key]) for key, value in weights[0].items())
+
+
+def test_bf16_true_rounds_neither_the_threshold_nor_the_matrix(tmp_path):
+    noise = tn.NoiseModel.two_level(4, 0.1, 0.1)
+    model = Classifier(tn.ConformalLayer(noise, method=QUICK))
+    trainer(tmp_path, ConformalCallback(model.conformal), precision="bf16-true").fit(model)
+    before = copy.deepcopy(model.conformal.calibration.threshold)
+    trainer(tmp_path, precision="bf16-true").validate(model, verbose=False)
+    assert model.conformal.calibration.threshold == before != before.bfloat16().float()
+    assert model.conformal.noise.matrix.equal(noise.matrix)
+
+
+def test_transfer_hooks_run_as_in_validation(tmp_path):
+    class Augmenting(Classifier):
+        def on_after_batch_transfer(self, batch, _):
+            return 2 * batch[0] + self.trainer.training * torch.randn_like(batch[0]), batch[1]
+
+    model, conformal = Augmenting(), layer()
+    trainer(tmp_path, ConformalCallback(conformal)).fit(model)
+    model.eval()
+    assert conformal.calibration.threshold == by_hand(lambda x: model(2 * x))
+
+
+@pytest.mark.parametrize(
+    ("loader", "extra", "message"),
+    [
+        ("val", [EarlyStopping("val_loss")], "validation data"),
+        (DataLoader(VALIDATION, 50), [], "validation data"),
+        (DataLoader(TRAIN, 50), [], "training data"),
+        ("calibration", [EarlyStopping("conformal/set_size")], "monitored"),
+    ],
+)
+def test_data_that_also_steers_the_run_gets_a_warning(loader, extra, message, tmp_path):
+    callback = ConformalCallback(layer(), loader, when="validation")
+    with pytest.warns(UserWarning, match=f"{message}.*voids the coverage guarantee"):
+        trainer(tmp_path, callback, *extra, max_epochs=1).fit(Classifier())
+
+
+@pytest.mark.filterwarnings("ignore:The calibration data")
+def test_a_loader_is_found_by_its_key_and_a_wrong_name_fails_before_training(tmp_path):
+    loaders = {"early": DataLoader(VALIDATION, 50), "held_out": DataLoader(CALIBRATION, 50)}
+    callback = ConformalCallback(layer(), "held_out")
+    trainer(tmp_path, callback, max_epochs=1).fit(Classifier(), DataLoader(TRAIN, 100), loaders)
+    assert callback.layer.calibration.num_samples == 501
+    run = trainer(tmp_path, ConformalCallback(layer(), "nowhere"))
+    with pytest.raises(ValueError, match="nowhere_dataloader"):
+        run.fit(Classifier())
+    assert run.global_step == 0
+
+
+def test_weight_averaging_never_leaves_a_threshold_with_other_weights(tmp_path):
+    with pytest.raises(ValueError, match="before ConformalCallback"):
+        trainer(tmp_path, ConformalCallback(layer()), WeightAveraging()).fit(Classifier())
+    model, callback = Classifier(), ConformalCallback(layer(), when="validation")
+    run = trainer(tmp_path, WeightAveraging(), callback)
+    run.fit(model)
+    assert callback.layer.calibration.threshold == by_hand(model)
+    path, saved = run.checkpoint_callback.best_model_path, layer()
+    saved.load_state_dict(torch.load(path, weights_only=True)["callbacks"]["ConformalCallback"])
+    assert saved.calibration.threshold == by_hand(Classifier.load_from_checkpoint(path))

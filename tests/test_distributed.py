@@ -1,0 +1,175 @@
+"""Real two-process runs over gloo on loopback. One pair of processes runs every scenario."""
+
+import os
+import socket
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+
+import torchcp_noise as tn
+from tests.helpers import QUICK, noisy_problem, random_noise, seeded
+from tests.lightning import models
+from torchcp_noise.lightning import ConformalCallback, NoiseEstimator
+from torchcp_noise.metrics import CleanCoverage
+
+LOGITS, NOISY, _, NOISE = noisy_problem(1001, noise=random_noise(4, 0, 0.1))
+DATASET = TensorDataset(LOGITS, NOISY)
+SETTINGS = {
+    "exact": {},
+    "per class": {"method": "label_conditional+"},
+    "sketch": {"score": "lac", "method": "last_crossing", "bins": 4096},
+    "sketch with a sample": {"score": "lac", "bins": 4096},
+}
+SHARDS = {
+    "uneven": (slice(100), slice(100, None)),
+    "first empty": (slice(0), slice(None)),
+    "second empty": (slice(None), slice(0)),
+    "repeated": (slice(None), slice(None)),
+}
+
+
+def layer(noise=NOISE, seed=0, **options):
+    return tn.ConformalLayer(noise, **{"method": QUICK, "generator": seeded(seed), **options})
+
+
+def summary(calibration):
+    return calibration.threshold.tolist(), calibration.num_samples
+
+
+def failure(call):
+    try:
+        call()
+    except (ValueError, RuntimeError) as error:
+        return str(error)
+
+
+def plain_scenarios(rank):
+    results = {}
+    for name, options in SETTINGS.items():
+        for kind, shards in SHARDS.items():
+            conformal = layer(seed=rank, **options)
+            if len(NOISY[shards[rank]]):
+                conformal.update(LOGITS[shards[rank]], NOISY[shards[rank]])
+            results[name, kind] = summary(conformal.compute())
+            assert conformal.compute().num_samples == 1001
+        padded = DataLoader(DATASET, 64, sampler=DistributedSampler(DATASET, shuffle=False))
+        results[name, "padded"] = summary(layer(**options).fit(nn.Identity(), padded))
+
+    conformal = layer(**SETTINGS["sketch"])
+    conformal.calibrate(LOGITS[:200], NOISY[:200])
+    wrapped = nn.parallel.DistributedDataParallel(nn.Sequential(nn.BatchNorm1d(4), conformal))
+    own = SHARDS["uneven"][rank]
+    conformal.update(LOGITS[own], NOISY[own])
+    with torch.no_grad():
+        wrapped(LOGITS[own])
+    results["under DDP"] = summary(conformal.compute())
+    results["alone"] = conformal.compute(sync=False).num_samples
+
+    wrapped = nn.parallel.DistributedDataParallel(nn.BatchNorm1d(4))
+    wrapped.module.running_mean.normal_(generator=seeded(rank))
+    batches = DataLoader(TensorDataset(LOGITS[own], NOISY[own]), 64)
+    results["DDP model"] = summary(layer().fit(wrapped, batches))
+
+    conformal = layer(bins=1024)
+    conformal.update(LOGITS[:300], NOISY[:300])
+    results["draws"] = conformal._stream._sketch.scores.sum().item()
+    results["one bad rank"] = failure(
+        lambda: layer().fit(nn.Identity(), [(LOGITS, NOISY + 9 * rank)])
+    )
+    results["all empty"] = failure(layer().compute)
+    metric = CleanCoverage(NOISE)
+    metric.update(LOGITS[own] > 0, NOISY[own])
+    results["metric"] = metric.compute().item(), metric.standard_error().item()
+    return results
+
+
+def lightning_scenarios(folder):
+    results, options = {}, {"devices": 2, "strategy": "ddp"}
+    for when in ("fit_end", "validation"):
+        model, callback = models.Classifier(), ConformalCallback(layer(models.NOISE), when=when)
+        models.trainer(folder / when, callback, **options).fit(model)
+        results[when] = summary(callback.layer.calibration)
+        results[when, "weights"] = model.state_dict()
+    sources = models.estimation_data(tn.NoiseModel.randomized_response(4, 0.2), rows=3001)
+    for update in ("em", "gradient"):
+        layers = nn.Linear(20, 4), tn.RandomizedResponseContamination(4)
+        module = NoiseEstimator(*layers, learning_rate=0.05, update=update)
+        run = models.trainer(folder / update, max_epochs=25, **options)
+        run.fit(module, module.dataloader(**sources))
+        results[update] = module.noise_model().epsilon
+    return results
+
+
+def work(rank, port, folder):
+    torch.set_num_threads(1)
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), LOCAL_RANK=str(rank))
+    if os.path.exists("/sys/class/net/lo"):
+        os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    dist.init_process_group("gloo", rank=rank, world_size=2, timeout=timedelta(seconds=120))
+    torch.save(plain_scenarios(rank) | lightning_scenarios(folder), folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    torch.multiprocessing.spawn(work, (port, folder), nprocs=2)
+    return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("kind", [*SHARDS, "padded"])
+def test_every_rank_ends_with_the_single_process_threshold(ranks, name, kind):
+    threshold, rows = summary(layer(**SETTINGS[name]).calibrate(LOGITS, NOISY))
+    assert ranks[0][name, kind] == ranks[1][name, kind]
+    # The sketch's draws differ by rank, so there the bridge agrees to Monte Carlo error.
+    tolerance = 0.01 if name == "sketch with a sample" else 0
+    assert ranks[0][name, kind] == (pytest.approx(threshold, abs=tolerance), rows)
+
+
+def test_ddp_does_not_overwrite_a_ranks_batches(ranks):
+    assert ranks[0]["under DDP"] == ranks[1]["under DDP"] == ranks[0]["sketch", "uneven"]
+    assert [rank["alone"] for rank in ranks] == [100, 901]
+
+
+def test_a_ddp_model_is_fitted_with_the_first_ranks_statistics(ranks):
+    model = nn.BatchNorm1d(4)
+    model.running_mean.normal_(generator=seeded(0))
+    assert ranks[1]["DDP model"] == summary(layer().fit(model, DataLoader(DATASET, 64)))
+
+
+def test_ranks_seeded_alike_do_not_share_their_draws(ranks):
+    assert ranks[0]["draws"] != ranks[1]["draws"]
+
+
+def test_an_error_on_one_rank_is_an_error_on_all(ranks):
+    assert all("out of range" in rank["one bad rank"] for rank in ranks)
+    assert all("empty" in rank["all empty"] for rank in ranks)
+
+
+def test_metrics_pool_the_ranks(ranks):
+    metric = CleanCoverage(NOISE)
+    metric.update(LOGITS > 0, NOISY)
+    expected = metric.compute().item(), metric.standard_error().item()
+    assert ranks[0]["metric"] == ranks[1]["metric"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("when", ["fit_end", "validation"])
+def test_the_callback_gives_the_single_process_threshold(ranks, when):
+    model = models.Classifier()
+    model.load_state_dict(ranks[0][when, "weights"])
+    threshold, rows = summary(layer(models.NOISE).fit(model, model.calibration_dataloader()))
+    assert ranks[0][when] == ranks[1][when] == (pytest.approx(threshold, abs=1e-6), rows)
+    assert rows == 501
+
+
+@pytest.mark.parametrize("update", ["em", "gradient"])
+def test_the_estimator_agrees_across_ranks_and_finds_the_noise(ranks, update):
+    assert ranks[0][update] == ranks[1][update] == pytest.approx(0.2, abs=0.05)

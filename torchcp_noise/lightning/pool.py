@@ -1,0 +1,105 @@
+"""Noisy and clean examples as one dataset."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
+
+from .._backend import CPU
+from .._batches import main_input, split_batch
+from .._outputs import check_not_nan
+from .._tensors import IGNORE_INDEX, as_tensor, first_true, read_labels
+
+Examples = tuple[Tensor, Tensor]
+
+
+def _is_pair(source: Any) -> bool:
+    return isinstance(source, tuple | list) and len(source) == 2
+
+
+def read_examples(source: Any, name: str, num_classes: int) -> Examples:
+    """Checked features and labels of a ``(features, labels)`` pair, or of a whole dataset."""
+    if not _is_pair(source):
+        _check_dataset(source, name)
+        parts = [split_batch(batch) for batch in DataLoader(source, 1024)]
+        features = [main_input(x) if isinstance(x, Mapping) else x for x, _ in parts]
+        source = torch.cat(features), torch.cat([as_tensor(y, name) for _, y in parts])
+    values = as_tensor(source[0], f"{name} features")
+    if values.ndim == 0 or len(values) == 0:
+        raise ValueError(f"`{name}` is empty. The estimate needs both noisy and clean examples.")
+    labels = read_labels(source[1], num_classes, (len(values),), name=f"{name} labels")
+    labels = labels.to(values.device)
+    kept = labels != IGNORE_INDEX
+    if not kept.any():
+        raise ValueError(f"`{name}` is empty once its rows labelled {IGNORE_INDEX} are left out.")
+    if values.is_floating_point():
+        rows = values.reshape(len(values), -1)
+        check_not_nan(rows, f"{name} features", kept)
+        if (row := first_true(rows.isinf().any(1) & kept)) is not None:
+            raise ValueError(f"Row {row} of the {name} features is infinite. Clamp or drop it.")
+        values = values.to(torch.get_default_dtype())
+    return values[kept], labels[kept]
+
+
+def _check_dataset(source: Any, name: str) -> None:
+    indexed = hasattr(source, "__getitem__") and hasattr(source, "__len__")
+    if not indexed or isinstance(source, IterableDataset | Tensor) or hasattr(source, "__array__"):
+        raise ValueError(
+            f"`{name}` must be a (features, labels) pair or a map-style dataset, but is a "
+            f"{type(source).__name__}."
+        )
+    if len(source) == 0:
+        raise ValueError(f"`{name}` is empty. The estimate needs both noisy and clean examples.")
+
+
+class Pool(Dataset[Any]):
+    """Yields whole batches of ``(inputs, labels, is_clean)``. Datasets are read lazily."""
+
+    def __init__(self, noisy: Any, clean: Any, num_classes: int) -> None:
+        self.num_classes = num_classes
+        self.parts, self.joined = [], None
+        pairs = []
+        for name, source in (("noisy", noisy), ("clean", clean)):
+            if _is_pair(source):
+                pairs.append(read_examples(source, name, num_classes))
+                source = torch.utils.data.TensorDataset(*pairs[-1])
+            _check_dataset(source, name)
+            self.parts.append(source)
+        self.first_clean = len(self.parts[0])
+        if len(pairs) == 2:
+            check_same_features(*pairs)
+            device = pairs[0][0].device
+            self.joined = [torch.cat([a, b.to(device)]) for a, b in zip(*pairs, strict=True)]
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts))
+
+    def __getitem__(self, index: int) -> tuple[Any, Tensor]:
+        clean = index >= self.first_clean
+        inputs, label = split_batch(self.parts[clean][index - clean * self.first_clean])
+        return inputs, as_tensor(label, "labels").to(CPU)
+
+    def __getitems__(self, indices: list[int]) -> tuple[Any, Tensor, Tensor]:
+        rows = torch.tensor(indices, device=CPU)
+        if self.joined:
+            inputs, labels = (values[rows] for values in self.joined)
+        else:
+            inputs, labels = default_collate([self[index] for index in indices])
+            labels = read_labels(labels, self.num_classes)
+        return inputs, labels, rows >= self.first_clean
+
+
+def check_same_features(noisy: Examples, clean: Examples) -> None:
+    """Refuse examples that one backbone cannot take."""
+    if noisy[0].shape[1:] != clean[0].shape[1:]:
+        raise ValueError(
+            f"Noisy features have shape {list(noisy[0].shape)} and clean ones "
+            f"{list(clean[0].shape)}. Take both from the same model."
+        )
+
+
+def already_collated(batch: Any) -> Any:
+    """The collate function of a ``Pool``."""
+    return batch
