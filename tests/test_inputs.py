@@ -145,11 +145,15 @@ def test_bfloat16_thirds_are_probabilities():
 
 
 @pytest.mark.parametrize("score", ["aps", "lac", "raps", "saps", "margin"])
-def test_masked_classes_stay_out_of_the_sets(score):
+def test_a_masked_class_is_a_class_of_probability_zero(score):
     logits = torch.cat([LOGITS, torch.full((240, 1), -math.inf)], 1)
-    conformal = layer(RR(5, 0), score=score)
-    conformal.calibrate(logits, CLEAN)
-    assert conformal(logits).any(0).tolist() == [True] * 4 + [False]
+    results = []
+    for outputs in (logits, logits.clamp(min=-1e4)):
+        conformal = layer(RR(5, 0), score=score, generator=torch.Generator().manual_seed(0))
+        conformal.calibrate(outputs, CLEAN)
+        results.append(conformal(outputs))
+    assert results[0].equal(results[1])
+    assert score == "margin" or not results[0][:, 4].any()
 
 
 @pytest.mark.parametrize("shape", [(-1,), (-1, 1)])

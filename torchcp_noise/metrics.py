@@ -154,7 +154,7 @@ class SizeStratifiedCoverage(_SetMetric):
         self._add_counts({"total": (len(self.edges) + 1,), "rows": (len(self.edges) + 1,)})
 
     def _count(self, sets: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        strata = torch.bucketize(sets.sum(1), labels.new_tensor(self.edges))
+        strata = torch.bucketize(sets.sum(1), torch.tensor(self.edges, device=sets.device))
         return _by_group(_hits(sets, labels), strata, len(self.edges) + 1)
 
 

@@ -8,24 +8,23 @@ import torch
 import torchcp_noise as tn
 from tests.helpers import quiet, seeded
 from torchcp_noise.calibration import last_crossing
-from torchcp_noise.calibration.levels import least_level
 from torchcp_noise.calibration.method import Adaptive, paper_threshold
 
 SKEWED = tn.NoiseModel([[0.7, 0.0, 0.1], [0.3, 0.75, 0.0], [0.0, 0.25, 0.9]])
 UNIFORM = tn.NoiseModel.randomized_response(4, 0.3)
 
-# noise, rows, class shares, the score of wrong labels, number of distinct clean scores
+# Noise, rows, class shares, the high score of wrong labels, and the clean score's lowest value.
 LAWS = {
-    "two spikes": (UNIFORM, 400, None, 0.91, None),
-    "heavy ties": (UNIFORM, 200, None, 0.9, 200),
-    "asymmetric": (SKEWED, 300, None, 0.91, None),
-    "rare class": (SKEWED, 300, [0.89, 0.1, 0.01], 0.91, None),
-    "small n": (UNIFORM, 60, None, 0.93, None),
+    "two spikes": (UNIFORM, 400, None, 0.91, 0),
+    "heavy ties": (UNIFORM, 150, None, 0.9, 0.8),
+    "asymmetric": (SKEWED, 150, None, 0.9, 0),
+    "rare class": (SKEWED, 150, [0.89, 0.1, 0.01], 0.9, 0),
+    "small n": (tn.NoiseModel.randomized_response(4, 0.1), 40, None, 0.9, 0),
 }
 
 
 def coverages(law, runs, method="last_crossing", bins=None, continuous=False, **options):
-    noise, rows, shares, spike, atoms = LAWS[law] if isinstance(law, str) else law
+    noise, rows, shares, spike, lowest = LAWS[law] if isinstance(law, str) else law
     generator, classes = seeded(0), noise.num_classes
     shares = torch.tensor(shares or [1.0] * classes)
     results = []
@@ -35,7 +34,7 @@ def coverages(law, runs, method="last_crossing", bins=None, continuous=False, **
         if continuous:
             scores += 1e-3 * torch.rand(rows, classes, generator=generator)
         own = torch.rand(rows, generator=generator)
-        scores[torch.arange(rows), clean] = (own * atoms).ceil() / atoms if atoms else own
+        scores[torch.arange(rows), clean] = own.clamp(min=lowest)
         noisy = noise.corrupt(clean, generator)
         with quiet():
             if bins:
@@ -55,13 +54,15 @@ def standard_errors_above_target(values):
 
 @pytest.mark.parametrize("law", LAWS)
 def test_last_crossing_covers_on_hostile_laws(law):
-    assert standard_errors_above_target(coverages(law, 400)) > -3
+    values = coverages(law, 400)
+    assert standard_errors_above_target(values) > -3
+    assert values.mean() < 0.98
 
 
 @pytest.mark.parametrize("law", LAWS)
 def test_the_same_check_fails_without_the_correction(law, monkeypatch):
-    monkeypatch.setattr(last_crossing, "least_level", lambda n, alpha, *_: least_level(n, alpha))
-    assert standard_errors_above_target(coverages(law, 2500)) < -3
+    monkeypatch.setattr(last_crossing, "least_level", lambda n, alpha, *_: round(n * (1 - alpha)))
+    assert standard_errors_above_target(coverages(law, 1000)) < -3
 
 
 def test_the_two_spike_law_has_its_stated_coverage():
@@ -75,11 +76,11 @@ def test_a_coarse_sketch_keeps_the_guarantee(method):
     assert values.mean() < 0.98
 
 
-@pytest.mark.parametrize("method", ["finite_sample", tn.Asymptotic(steps=50, samples=200)], ids=str)
+@pytest.mark.parametrize(
+    "method", ["finite_sample", tn.Asymptotic(steps=50, samples=200, optimistic=False)], ids=str
+)
 def test_the_papers_methods_cover_and_need_their_correction(method, monkeypatch):
-    law = (UNIFORM, 400, None, 1.0, None)
-    if isinstance(method, tn.Asymptotic):
-        method = tn.Asymptotic(steps=50, samples=200, optimistic=False)
+    law = (UNIFORM, 400, None, 1.0, 0)
     assert standard_errors_above_target(coverages(law, 200, method, continuous=True)) > -3
 
     def uncorrected(self, problem):
@@ -95,7 +96,7 @@ def test_the_papers_methods_cover_and_need_their_correction(method, monkeypatch)
     [("last_crossing", UNIFORM), ("standard", tn.NoiseModel.randomized_response(4, 0))],
 )
 def test_confidence_bounds_the_rate_of_undercovering_calibration_sets(method, noise):
-    law, runs = (noise, 1000, None, 0.91, None), 400
+    law, runs = (noise, 1000, None, 0.91, 0), 400
     limit = 0.1 + 3 * math.sqrt(0.1 * 0.9 / runs)
     assert (coverages(law, runs, method, confidence=0.9) < 0.9).float().mean() <= limit
     assert (coverages(law, runs, method) < 0.9).float().mean() > limit

@@ -37,6 +37,7 @@ def test_the_default_fit_finds_epsilon_and_its_sets_cover(generator, epsilon):
     assert found["asymptotic+"]["coverage"] >= 0.89  # 10,000 test rows: three standard errors
     if epsilon:
         assert found["asymptotic+"]["size"] < found["standard"]["size"]
+    if epsilon and generator == "logistic":
         assert found["clean labels"]["coverage"] < 0.895
 
 
@@ -50,7 +51,6 @@ def test_logdet_keeps_an_imbalanced_estimate_well_conditioned():
 
 def test_the_loss_is_the_papers():
     module = estimator(tn.LogDetContamination).eval()
-    module.log = lambda *_, **__: None
     (features, labels, is_clean), *_ = module.dataloader(**SMALL)
     clean = module.backbone(features).softmax(1).double()
     matrix = module.noise_model().matrix

@@ -19,5 +19,5 @@ class Clarkson(Method):
         correction = errors @ data.channel.distortion(shares)
         value = float(correction)
         threshold = paper_threshold(problem, value, discount=1 / (size + 1))
-        needed = max(rows_for_root_law(size, alpha, value), 1 / alpha - 1)
+        needed = rows_for_root_law(size, alpha, value + 1 / (size + 1))
         return Solution(threshold, correction, too_few_rows(size, alpha, needed))

@@ -6,7 +6,6 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 from typing import Any
 
 import torch
@@ -28,11 +27,12 @@ from ..noise.contamination import (
 )
 from ..noise.model import NoiseModel
 from ..noise.pairs import FAMILIES
+from .backbones import make_backbone
 from .estimator import NoiseEstimator
 from .pool import Examples, check_same_features, read_examples
 
 # Longer training lets the backbone memorize wrong labels, which understates the noise.
-_DEFAULT_STEPS, _MIN_EPOCHS, _MAX_EPOCHS = 1320, 15, 100
+_DEFAULT_STEPS, _MIN_EPOCHS, _MAX_EPOCHS = 1100, 15, 100
 
 
 def estimate_noise(
@@ -67,9 +67,9 @@ def estimate_noise(
     size, seed = whole(num_classes, "num_classes", 2), whole(seed, "seed", 0)
     paper = choice(recipe, "recipe", ("default", "paper")) == "paper"
     with _contained(), torch.inference_mode(False), torch.enable_grad(), cpu_by_default():
-        torch.default_generator.manual_seed(seed)
         layer = _contamination(size, family, logdet, 1e-6 if paper else 0.05)
         if isinstance(backbone, nn.Module):
+            torch.default_generator.manual_seed(seed)
             network = copy.deepcopy(backbone).train()
             device = next((weight.device for weight in network.parameters()), CPU)
         else:
@@ -78,8 +78,8 @@ def estimate_noise(
                 read_examples(noisy, "noisy", size), read_examples(clean, "clean", size)
             )
             _check_classes(clean, size)
-            hidden = (16, 8) if paper else (max(16, 4 * size), max(8, 2 * size))
-            network = _perceptron(noisy[0].shape[1], *(hidden if kind == "mlp" else ()), size)
+            torch.default_generator.manual_seed(seed)
+            network = make_backbone(noisy[0].shape[1], size, kind == "mlp", paper)
             device = noisy[0].device
         if device.type == "cuda":
             torch.cuda.default_generators[device.index].manual_seed(seed)
@@ -124,11 +124,6 @@ def _check_classes(clean: Examples, size: int) -> None:
             "the estimate. Add some, or regularize with `logdet=0.1`.",
             SmallSampleWarning,
         )
-
-
-def _perceptron(*widths: int) -> nn.Module:
-    layers = [m for pair in pairwise(widths) for m in (nn.Linear(*pair), nn.ReLU())]
-    return nn.Sequential(*layers[:-1])
 
 
 def _train(estimator: NoiseEstimator, loader: Any, device: torch.device, progress: bool) -> None:

@@ -63,6 +63,7 @@ class NoiseEstimator(LightningModule):
             raise ValueError("This contamination layer has no EM update. Use update='gradient'.")
         self.uses_em = update != "gradient" and contamination.has_em_update
         self.backbone, self.contamination = backbone, contamination
+        self._losses: list[Tensor] = []
         self._noise_optimizer = torch.optim.Adam(contamination.parameters(), weight_decay=0)
         self.save_hyperparameters(
             {"learning_rate": self.rates, "weight_decay": self.weight_decay, "update": update}
@@ -113,7 +114,8 @@ class NoiseEstimator(LightningModule):
         mixed = torch.where(is_clean[:, None], clean, self.contamination(clean))
         counted = (labels != IGNORE_INDEX).sum().clamp(min=1)
         loss = nll_loss(mixed, labels, reduction="sum") / counted + self.contamination.penalty()
-        self.log("loss", loss, on_step=False, on_epoch=True, batch_size=len(labels), sync_dist=True)
+        # Logged once an epoch: on a small backbone, logging costs as much as the step.
+        self._losses.append(loss.detach())
         return loss
 
     def on_train_epoch_end(self) -> None:
@@ -131,6 +133,9 @@ class NoiseEstimator(LightningModule):
         if self.trainer.world_size > 1:
             for weight in self.contamination.parameters():
                 weight.copy_(distributed.from_first_rank(weight))
+        if self._losses:
+            self.log("loss", torch.stack(self._losses).mean(), prog_bar=True, sync_dist=True)
+            self._losses.clear()
         self.log("epsilon", self.contamination._epsilon(), prog_bar=True, sync_dist=True)
 
     def _frozen_pass(self) -> list[Tensor]:
