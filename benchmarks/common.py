@@ -41,6 +41,13 @@ def positive(text: str) -> int:
     return int(text)
 
 
+def device(text: str) -> torch.device:
+    try:
+        return torch.empty(0, device=text).device
+    except (RuntimeError, AssertionError, ImportError):
+        raise argparse.ArgumentTypeError(f"there is no device {text!r} here") from None
+
+
 def parser(module: str, description: str | None, data: bool = False) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(f"python -m benchmarks.{module}", description=description)
     if data:
@@ -123,9 +130,13 @@ def mean_of(runs: Sequence[dict[str, dict[str, float]]], name: str, key: str) ->
     return statistics.fmean(run[name][key] for run in runs)
 
 
+def cell(runs: Sequence[dict[str, dict[str, float]]], name: str) -> str:
+    return f"{mean_of(runs, name, 'coverage'):.3f}, {mean_of(runs, name, 'size'):.2f}"
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """A Markdown table that also reads well in a terminal."""
-    cells = [list(header), *([str(cell) for cell in row] for row in rows)]
+    cells = [list(header), *([str(item) for item in row] for row in rows)]
     widths = [max(3, *(len(row[i]) for row in cells)) for i in range(len(header))]
     cells.insert(1, ["-" * width for width in widths])
     lines = (" | ".join(map(str.ljust, row, widths)) for row in cells)

@@ -3,6 +3,7 @@
 import statistics
 import time
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -73,7 +74,7 @@ def accuracy(generator: str, kind: str, epsilon: float, seed: int) -> dict[str, 
         "residual": float((noise.matrix - found.matrix).trace()) / 3,
         "frobenius": float((found.matrix - noise.matrix).norm()),
     }
-    random = data.seeded(seed)
+    random = data.seeded(seed + 2_000)
     score = partial(tn.APS(), inputs="probabilities", generator=random)
     features, noisy, clean = parts.rest
     scores = score(parts.probabilities(features))
@@ -98,7 +99,7 @@ def bigearthnet(gamma: float, seed: int) -> tuple[float, float]:
     return float(found.inverse.abs().sum(0).max()), float((found.matrix - noise.matrix).norm())
 
 
-def cifar10h(folder: object, seed: int) -> dict[str, dict[str, float]]:
+def cifar10h(folder: Path, seed: int) -> dict[str, dict[str, float]]:
     probabilities, clean = data.real_probabilities(folder)
     random = data.seeded(seed)
     noisy = data.draw(data.human_votes(folder), random)
@@ -110,10 +111,6 @@ def cifar10h(folder: object, seed: int) -> dict[str, dict[str, float]]:
     calibration = scores[seen], noisy[seen], clean[seen]
     methods = ("standard", "asymptotic+", "last_crossing")
     return common.compare(methods, noise, calibration, (scores[test], clean[test]), random)
-
-
-def _cell(runs: list[dict[str, dict[str, float]]], name: str) -> str:
-    return f"{common.mean_of(runs, name, 'coverage'):.3f}, {common.mean_of(runs, name, 'size'):.2f}"
 
 
 def main() -> None:
@@ -139,7 +136,7 @@ def main() -> None:
                 )
             )
             methods = ("asymptotic+", "standard", common.CLEAN)
-            coverage.append((name, *(_cell(runs, method) for method in methods)))
+            coverage.append((name, *(common.cell(runs, method) for method in methods)))
         header = ["data, noise", "mean abs(ε̂ − ε)", "max(ε̂ − ε)", "Frobenius error", "seconds"]
         print(common.table(header, errors))
         header = ["coverage, size", "asymptotic+ with the estimate", "standard", "easy clean rows"]
@@ -158,7 +155,7 @@ def main() -> None:
             print(f"CIFAR-10H is skipped. {data.SOURCES}")
             return
         runs = common.repeat(partial(cifar10h, arguments.data), 5 * arguments.seeds, pool)
-        rows = [(name, _cell(runs, name)) for name in runs[0]]
+        rows = [(name, common.cell(runs, name)) for name in runs[0]]
         print(common.table(["CIFAR-10H, T from 500 easy pairs", "coverage, size"], rows))
 
 

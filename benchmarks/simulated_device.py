@@ -97,12 +97,6 @@ class Simulation(TorchDispatchMode):
 @contextmanager
 def simulated_device(float64: bool = True) -> Iterator[Simulation]:
     """Inside the block, ``DEVICE`` holds real values."""
-    lifting = torch._C._only_lift_cpu_tensors()
     lacking = _backend.WITHOUT_FLOAT64 | (set() if float64 else {DEVICE.type})
-    # Makes torch.tensor(..., device=) an ordinary copy, which the simulation can see.
-    torch._C._set_only_lift_cpu_tensors(True)
-    try:
-        with mock.patch.object(_backend, "WITHOUT_FLOAT64", lacking), Simulation(float64) as state:
-            yield state
-    finally:
-        torch._C._set_only_lift_cpu_tensors(lifting)
+    with mock.patch.object(_backend, "WITHOUT_FLOAT64", lacking), Simulation(float64) as state:
+        yield state

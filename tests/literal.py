@@ -1,4 +1,7 @@
-"""The formulas of the paper and of docs/last-crossing.md, transcribed as slowly as they read."""
+"""The formulas of the paper and of docs/last-crossing.md, transcribed as slowly as they read.
+
+The tests check the library against them, and the speed benchmark times them.
+"""
 
 import math
 from fractions import Fraction

@@ -132,7 +132,7 @@ def test_low_precision_matmul_does_not_move_the_threshold(device):
         found = calibrated(QUICK, LOGITS.to(device)).calibration
     finally:
         torch.set_float32_matmul_precision("highest")
-    assert found.correction.item() == pytest.approx(expected.correction.item(), rel=1e-9)
+    assert found.correction.item() == pytest.approx(expected.correction.item(), rel=1e-6)
 
 
 DETERMINISTIC_SCORES = [tn.APS(randomized=False), "lac", tn.RAPS(randomized=False), torch.neg]

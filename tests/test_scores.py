@@ -66,9 +66,20 @@ def test_the_cpu_shortcuts_give_the_pure_torch_result_to_the_bit(score, dtype, m
     assert fast.equal(score(logits, generator=seeded(1)))
 
 
-@pytest.mark.parametrize("randomized", [True, False])
-def test_the_aps_cut_gives_exactly_the_scores_at_or_below_the_threshold(randomized, device):
-    logits, score = tied_logits().to(device), tn.APS(randomized=randomized)
+@pytest.mark.parametrize("chunk", [16, 1 << 18])
+def test_scores_by_rank_are_each_rows_scores_in_another_order(chunk, device, monkeypatch):
+    monkeypatch.setattr(_backend, "CPU_CHUNK", chunk)
+    logits, labels, score = tied_logits().to(device), (torch.arange(300) % 9).to(device), tn.RAPS()
+    draws = score._draws(logits, seeded(1))
+    expected = score._apply(logits, "logits", torch.float32, draws)
+    found, columns = score._by_rank(logits, labels, "logits", torch.float32, draws)
+    assert found.sort().values.equal(expected.sort().values)
+    assert found.gather(1, columns[:, None]).equal(expected.gather(1, labels[:, None]))
+
+
+@pytest.mark.parametrize("score", SCORES[:3], ids=repr)
+def test_sets_are_exactly_the_scores_at_or_below_the_threshold(score, device):
+    logits = tied_logits().to(device)
     draws = score._draws(logits, seeded(1))
     scores = score._apply(logits, "logits", torch.float32, draws)
     some = scores.flatten()[:60].cpu()

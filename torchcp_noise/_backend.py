@@ -4,6 +4,7 @@ Each shortcut has a pure-torch twin, which accelerators and the compiler take.
 """
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -108,6 +109,20 @@ def sort_values(values: Tensor) -> Tensor:
     return values.sort(dim=-1).values
 
 
+def sort_rows_in_place(values: Tensor) -> None:
+    """Sort each row of a large ``[n, K]`` tensor, in bounded memory."""
+    if not on_host(values):
+        for part in chunks(values.shape[0], values.shape[1], values.device):
+            values[part] = values[part].sort(dim=1).values
+    elif values.numel() < 16 * CPU_CHUNK:
+        values.numpy().sort()
+    else:
+        # NumPy sorts on one thread, but releases the GIL.
+        threads = torch.get_num_threads()
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda rows: rows.sort(), np.array_split(values.numpy(), threads)))
+
+
 def sort_with_order(probabilities: Tensor) -> tuple[Tensor, Tensor]:
     """Sort ``[n, K]`` non-negative rows, and say where each value came from."""
     if not (on_host(probabilities) and probabilities.dtype == torch.float32):
@@ -118,13 +133,3 @@ def sort_with_order(probabilities: Tensor) -> tuple[Tensor, Tensor]:
     packed.bitwise_or_(torch.arange(packed.shape[1], device=CPU))
     packed.numpy().sort(axis=1)
     return (packed >> 32).int().view(torch.float32), packed.bitwise_and_(0xFFFFFFFF)
-
-
-def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """A float64 product, which neither autocast nor TF32 touches.
-
-    NumPy's BLAS is two to three times faster than torch's on some CPUs.
-    """
-    if on_host(left):
-        return torch.from_numpy(left.numpy() @ right.numpy())
-    return left @ right

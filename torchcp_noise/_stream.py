@@ -13,16 +13,17 @@ from ._outputs import check_not_nan, working_dtype
 from .calibration.evidence import Evidence
 from .calibration.signed_cdf import SignedCDF
 from .calibration.sketch import Sketch
-from .noise.channel import Channel
-from .scores import Custom, Score
+from .noise.channel import Channel, Uniform
+from .scores import Custom, Ranked, Score
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """Turns checked ``[n, K]`` outputs into scores."""
+    """Turns checked ``[n, K]`` outputs into scores. ``by_class`` if the method tells them apart."""
 
     score: Score
     inputs: str
+    by_class: bool
 
     def __call__(
         self, values: Tensor, dtype: torch.dtype, generator: torch.Generator | None
@@ -31,6 +32,16 @@ class Scorer:
         if isinstance(self.score, Custom):
             check_not_nan(scores, "score(logits)")
         return scores
+
+    def signed_cdf(
+        self, values: Tensor, labels: Tensor, channel: Channel, generator: torch.Generator | None
+    ) -> SignedCDF:
+        dtype = working_dtype(values)
+        if isinstance(self.score, Ranked) and isinstance(channel, Uniform) and not self.by_class:
+            draws = self.score._draws(values, generator)
+            scores, columns = self.score._by_rank(values, labels, self.inputs, dtype, draws)
+            return SignedCDF(scores, labels, channel, columns)
+        return SignedCDF(self(values, dtype, generator), labels, channel)
 
 
 class _Shard(NamedTuple):
@@ -142,13 +153,13 @@ class ExactStream(Stream):
 
     def _evidence(self, generator: torch.Generator | None) -> Evidence:
         values, labels, _ = self._joined()
-        return SignedCDF(self.scorer(values, self.dtype, generator), labels, self.channel)
+        return self.scorer.signed_cdf(values, labels, self.channel, generator)
 
     def _merged(self, sizes: list[int], generator: torch.Generator | None) -> Evidence:
         values, labels, positions = (distributed.gather_rows(x, sizes) for x in self._joined())
         order = positions.argsort(stable=True)
         values, labels = values[order], labels[order]
-        return SignedCDF(self.scorer(values, self.dtype, generator), labels, self.channel)
+        return self.scorer.signed_cdf(values, labels, self.channel, generator)
 
 
 class SketchStream(Stream):

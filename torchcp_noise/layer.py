@@ -17,7 +17,6 @@ from ._outputs import (
     attach_labels,
     check_outputs,
     read_outputs,
-    working_dtype,
 )
 from ._stream import ExactStream, Scorer, SketchStream, Stream
 from ._tensors import IGNORE_INDEX
@@ -26,7 +25,6 @@ from .calibration.core import Calibration, solve
 from .calibration.evidence import Evidence
 from .calibration.method import Method, Problem, PValues
 from .calibration.registry import resolve_method
-from .calibration.signed_cdf import SignedCDF
 from .calibration.sketch import MAX_BINS, MIN_BINS
 from .noise.model import NoiseModel, check_noise
 from .scores import Score, resolve_score
@@ -93,8 +91,8 @@ class ConformalLayer(nn.Module):
         with backend.lasting_tensors():
             values, labels, _ = self._read(outputs, labels)
             if self.bins is None:
-                scores = self._scorer()(values, working_dtype(values), self.generator)
-                data: Evidence = SignedCDF(scores, labels, self.noise._channel)
+                channel = self.noise._channel
+                data: Evidence = self._scorer().signed_cdf(values, labels, channel, self.generator)
             else:
                 stream = self._new_stream()
                 stream.add(values, labels, self.generator)
@@ -176,7 +174,7 @@ class ConformalLayer(nn.Module):
 
     def extra_repr(self) -> str:
         state = "calibrated" if self.calibration else "not calibrated"
-        return f"{self.noise}, alpha={self.alpha}, {self.score}, {self.method.name!r}, {state}"
+        return f"{self.noise}, alpha={self.alpha}, {self.score}, {self._rule()[0].name!r}, {state}"
 
     def _calibrated(self) -> Calibration:
         if self.calibration is None:
@@ -207,19 +205,23 @@ class ConformalLayer(nn.Module):
             return rows.values, labels, torch.ones_like(labels, dtype=torch.bool)
         return rows.values[kept], labels[kept], kept
 
+    def _rule(self) -> tuple[Method, float | None]:
+        # Checked on each use, since the attributes may have been set since construction.
+        return resolve_method(self.method, self.confidence)
+
     def _scorer(self) -> Scorer:
-        return Scorer(self.score, self.inputs)
+        return Scorer(self.score, self.inputs, self._rule()[0].needs_all_rows)
 
     def _new_stream(self) -> Stream:
         if self.bins is None:
             return ExactStream(self.noise._channel, self._scorer())
-        if self.method.needs_all_rows:
+        method = self._rule()[0]
+        if method.needs_all_rows:
             raise ValueError(
-                f"Method {self.method.name!r} needs every row, so it cannot use `bins`. Pass "
+                f"Method {method.name!r} needs every row, so it cannot use `bins`. Pass "
                 "bins=None, or use a marginal method."
             )
-        sampled = self.method.needs_sample
-        return SketchStream(self.noise._channel, self._scorer(), self.bins, sampled)
+        return SketchStream(self.noise._channel, self._scorer(), self.bins, method.needs_sample)
 
     def _current_stream(self) -> Stream:
         """The accumulated batches, unless they were taken in under other settings."""
@@ -261,7 +263,7 @@ class ConformalLayer(nn.Module):
         self, data: Evidence, device: torch.device, generator: torch.Generator | None, shared: bool
     ) -> Calibration:
         """Solve, and only then replace the calibration."""
-        method, confidence = resolve_method(self.method, self.confidence)
+        method, confidence = self._rule()
         problem = Problem(data, self.noise, miscoverage(self.alpha), confidence, generator)
         with distributed.failing_together(shared):
             result, table = solve(method, problem), method._p_values(problem)
@@ -293,7 +295,7 @@ class ConformalLayer(nn.Module):
     def _save_to_state_dict(
         self, destination: dict[str, Any], prefix: str, keep_vars: bool
     ) -> None:
-        method, confidence = resolve_method(self.method, self.confidence)
+        method, confidence = self._rule()
         settings = (self.noise, self.alpha, method, confidence, self.allow_empty)
         state = _state.State(*settings, self.calibration, self._p_values)
         for key, value in _state.encode(state, self._identity()).items():

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from ._arguments import whole
-from ._backend import lasting_tensors, wide_device
+from ._backend import CPU, lasting_tensors, wide_device
 from ._outputs import attach_labels, to_rows
 from ._tensors import IGNORE_INDEX, as_tensor
 from .noise.channel import weighted_hits
@@ -154,7 +154,7 @@ class SizeStratifiedCoverage(_SetMetric):
         self._add_counts({"total": (len(self.edges) + 1,), "rows": (len(self.edges) + 1,)})
 
     def _count(self, sets: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        strata = torch.bucketize(sets.sum(1), torch.tensor(self.edges, device=sets.device))
+        strata = torch.bucketize(sets.sum(1), torch.tensor(self.edges, device=CPU).to(sets.device))
         return _by_group(_hits(sets, labels), strata, len(self.edges) + 1)
 
 

@@ -101,6 +101,12 @@ class LAC(Score):
         others = probabilities.scatter(1, index, 0).sum(1, keepdim=True)
         return (1 - probabilities).scatter_(1, index, torch.where(top > 0.999, others, 1 - top))
 
+    def _sets(self, probabilities: Tensor, draws: Tensor, threshold: Tensor) -> Tensor:
+        # Either form of a confident class's score is far below such a threshold.
+        if backend.on_host(threshold) and threshold.min() > 0.1:
+            return 1 - probabilities <= threshold
+        return super()._sets(probabilities, draws, threshold)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Margin(Score):
@@ -142,7 +148,7 @@ def _mass_above(below: Tensor, through: Tensor, draws: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Ranked(Score):
+class Ranked(Score):
     """A score that depends on the order of a row's probabilities."""
 
     randomized: bool = True
@@ -157,12 +163,30 @@ class _Ranked(Score):
         scores = self._sorted_scores(ascending, draws)
         return torch.empty_like(scores).scatter_(1, order, scores)
 
+    def _by_rank(
+        self, values: Tensor, labels: Tensor, inputs: str, dtype: torch.dtype, draws: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """``[n, K]`` scores left in sorted order, and the ``[n]`` columns that the labels are in.
+
+        Sorting without indices is several times faster.
+        """
+        scores, columns = values.new_empty(values.shape, dtype=dtype), torch.empty_like(labels)
+        parts = list(backend.chunks(values.shape[0], values.shape[1], values.device))
+        for part in parts:
+            scores[part] = self._prepare(values[part].to(dtype).contiguous(), inputs)
+        own = scores.gather(1, labels[:, None])
+        backend.sort_rows_in_place(scores)
+        for part in parts:
+            columns[part] = torch.searchsorted(scores[part], own[part])[:, 0]
+            scores[part] = self._sorted_scores(scores[part], draws[part].to(dtype))
+        return scores, columns
+
     def _sorted_scores(self, ascending: Tensor, draws: Tensor) -> Tensor:
         return _mass_above(*_around_ties(ascending, ascending.cumsum(1)), draws)
 
 
 @dataclass(frozen=True, kw_only=True)
-class APS(_Ranked):
+class APS(Ranked):
     """Adaptive prediction sets (Romano, Sesia and Candès, 2020).
 
     The score is the mass of all classes at least as probable, minus ``u`` times the class's own
@@ -189,7 +213,7 @@ class APS(_Ranked):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RAPS(_Ranked):
+class RAPS(Ranked):
     """Regularized APS (Angelopoulos et al., 2021): ``penalty`` per rank past ``free_ranks``."""
 
     penalty: float = 0.01
@@ -205,7 +229,7 @@ class RAPS(_Ranked):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SAPS(_Ranked):
+class SAPS(Ranked):
     """Sorted APS (Huang et al., 2024): APS with every mass but the top one set to ``weight``."""
 
     weight: float = 0.2

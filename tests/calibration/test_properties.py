@@ -166,9 +166,12 @@ def test_an_increasing_map_of_the_scores_keeps_the_sets(case):
 
 
 @given(cases)
-def test_chunking_changes_nothing(case):
+def test_the_paths_for_large_inputs_change_nothing(case):
     problem = (*case.build(), case.alpha)
     for method in (*DETERMINISTIC, QUICK):
-        with mock.patch.object(_backend, "CPU_CHUNK", 50):
+        with (
+            mock.patch.object(_backend, "CPU_CHUNK", 50),
+            mock.patch.object(signed_cdf, "_MIN_FOR_SPAN", 0),
+        ):
             chunked = run(*problem, method)
         assert chunked.threshold.equal(run(*problem, method).threshold)

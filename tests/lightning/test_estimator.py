@@ -1,5 +1,6 @@
 import copy
 import random
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -76,7 +77,7 @@ def test_each_phase_freezes_the_other_part_batch_norm_included(update, tmp_path)
     run.fit(module, module.dataloader(**SMALL))
     moved = [
         {key.split(".")[0] for key in before if not before[key].equal(after[key])}
-        for before, after in zip(states, states[1:], strict=False)
+        for before, after in pairwise(states)
     ]
     assert moved == [{"backbone"}, {"contamination"}] * 2
     assert run.callback_metrics["epsilon"].item() == pytest.approx(

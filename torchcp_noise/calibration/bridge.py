@@ -8,7 +8,8 @@ from ..noise.channel import Channel
 
 # Up to this many classes, a row's K² pairs of scores cost less than its share of a matrix product.
 _MAX_PAIRED_CLASSES = 32
-_PRODUCT_ROWS = 2048
+# Samples per product, and the bands that the triangular factor is cut into to skip its zeros.
+_BATCH, _BANDS = 2048, 6
 
 
 def quantile_grid(labelled: Tensor, steps: int) -> Tensor:
@@ -43,10 +44,18 @@ def covariance(scores: Tensor, labels: Tensor, channel: Channel, grid: Tensor) -
             second.view(-1).scatter_add_(0, pairs.flatten(), products.flatten())
         else:
             increments = first.new_zeros(len(cell), cells).scatter_add_(1, cell, weights)
-            second += backend.matmul(increments.T, increments)
+            second += increments.T @ increments
     first /= rows
     centred = second / rows - first[:, None] * first
     return centred[:-1, :-1].cumsum(0).cumsum(1)
+
+
+def _short(values: Tensor) -> Tensor:
+    """Float32 with eight significant bits, which TF32 and bfloat16 products take unrounded.
+
+    The rounding here is unbiased, and a hundred times smaller than a step of the bridge.
+    """
+    return values.bfloat16().float().contiguous()
 
 
 def extremes(
@@ -61,16 +70,21 @@ def extremes(
     points = len(covariance)
     # Ĝ is singular. A trace of independent noise makes it definite, and can only raise the maximum.
     jitter = 1e-9 * covariance.diagonal().max().clamp(min=1)
-    factor = torch.linalg.cholesky(covariance + torch.diag(jitter.expand(points)), upper=True)
+    factor = _short(torch.linalg.cholesky(covariance + torch.diag(jitter.expand(points))))
+    band = -(-points // _BANDS)
     result = covariance.new_empty(2, samples, order + 1)
-    for start in range(0, samples, _PRODUCT_ROWS):
-        shape = (min(_PRODUCT_ROWS, samples - start), points)
-        paths = backend.matmul(backend.normal(shape, generator, factor.device).double(), factor)
+    for start in range(0, samples, _BATCH):
+        batch = result[:, start : start + _BATCH]
+        draws = _short(backend.normal((points, batch.shape[1]), generator, factor.device))
+        paths = torch.empty_like(draws)
+        for top in range(0, points, band):
+            end = top + band
+            # With `out`, autocast leaves the product alone.
+            torch.mm(factor[top:end, :end], draws[:end], out=paths[top:end])
         for level in range(order + 1):
             stride = 1 << (order - level)
-            coarse = paths[:, stride - 1 :: stride]
-            result[0, start : start + shape[0], level] = coarse.amax(1)
-            result[1, start : start + shape[0], level] = -coarse.amin(1)
+            batch[0, :, level] = paths[stride - 1 :: stride].amax(0)
+            batch[1, :, level] = -paths[stride - 1 :: stride].amin(0)
     # The bridge is zero below every score.
     return result.clamp_(min=0)
 

@@ -22,7 +22,7 @@ def slack(num_samples: int) -> float:
 
 def sample_capacity(num_classes: int) -> int:
     """The most rows that the bridge's covariance is estimated from."""
-    return min(10_000, max(512, (1 << 22) // num_classes))
+    return min(10_000, max(512, (1 << 21) // num_classes))
 
 
 class Staircase(NamedTuple):

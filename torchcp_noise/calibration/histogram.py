@@ -8,16 +8,15 @@ from torch import Tensor
 from .._backend import CPU, chunks
 from ..noise.channel import Channel, Dense, Uniform
 
-# The float32 bit patterns of 2^-40 and 2^24, between which distances from 0 and 1 are resolved.
-_NEAREST, _FARTHEST = (127 - 40) << 23, (127 + 24) << 23
-_SPAN = _FARTHEST - _NEAREST
+# Distances from 0 and from 1 are resolved between these, which are 64 octaves of float32 bits.
+_NEAREST, _FARTHEST = 2.0**-40, 2.0**24
+_SPAN = 64 << 23
 
 
-def _signed_log(values: Tensor) -> Tensor:
-    """A non-decreasing integer logarithm of the distance from zero: the float's own bits."""
-    bits = values.float().view(torch.int32)
-    size = (bits & 0x7FFFFFFF).clamp_(_NEAREST, _FARTHEST).sub_(_NEAREST)
-    return size.mul_((bits >> 31).bitwise_or_(1))
+def _log_size(values: Tensor, sign: int) -> Tensor:
+    """An integer logarithm of the part of ``values`` that has this sign: the float's own bits."""
+    low, high = sorted((sign * _NEAREST, sign * _FARTHEST))
+    return values.clamp(low, high).view(torch.int32)
 
 
 def bin_of(scores: Tensor, bins: int) -> Tensor:
@@ -26,8 +25,10 @@ def bin_of(scores: Tensor, bins: int) -> Tensor:
     Within (0, 1) the bins are about even in log(s) − log(1 − s). Every step is exactly monotone
     and correctly rounded, so all devices agree and no score lands beyond a larger one.
     """
-    position = _signed_log(scores).add_(_signed_log(scores - 1)).float()
-    return position.mul_(bins / (4 * _SPAN)).add_(bins / 2).clamp_(0, bins - 1).long()
+    above, below = scores.float(), (1 - scores).float()
+    position = _log_size(above, 1).sub_(_log_size(below, 1))
+    position += _log_size(below, -1).sub_(_log_size(above, -1))
+    return position.float().mul_((bins - 1) / (4 * _SPAN)).add_(bins / 2).long()
 
 
 @lru_cache(maxsize=8)
@@ -77,7 +78,8 @@ class Histogram:
             self.labelled.scatter_add_(0, own, one.expand(len(own)))
             if isinstance(self.channel, Dense):
                 weights = self.channel.weights(labels[part]).flatten()
-                index.add_(weights < 0, alpha=self.bins)
+                # The sign bit, spread to 0 or -1, sends negative weights to the next row.
+                index.sub_(weights.view(torch.int64) >> 63, alpha=self.bins)
                 self.table[2:].view(-1).scatter_add_(0, index, weights)
 
     def signed(self) -> tuple[Tensor, Tensor]:

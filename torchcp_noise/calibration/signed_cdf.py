@@ -13,19 +13,30 @@ from torch import Tensor
 from .. import _backend as backend
 from ..noise.channel import Channel, Uniform, weighted_hits
 from .evidence import Staircase, sample_capacity, slack
-from .histogram import Histogram, bin_of
+from .histogram import Histogram, bin_of, upper_edges
 
 _MAX_BINS = 1 << 16
 # The most points at which one pass over the scores evaluates G.
 _MAX_QUERIES = 1 << 21
+# Fewer scores than this do not repay working out the edges of the bins.
+_MIN_FOR_SPAN = 1 << 22
 
 
 class SignedCDF:
-    """The ``Evidence`` of ``[n, K]`` checked scores and ``[n]`` noisy labels."""
+    """The ``Evidence`` of ``[n, K]`` checked scores and ``[n]`` noisy labels.
 
-    def __init__(self, scores: Tensor, labels: Tensor, channel: Channel) -> None:
+    Under randomized response, the weights tell only the labelled score from the rest. So a row's
+    scores may come in any order, with ``columns`` saying where its labelled score is.
+    """
+
+    def __init__(
+        self, scores: Tensor, labels: Tensor, channel: Channel, columns: Tensor | None = None
+    ) -> None:
         device = backend.wide_device(scores.device)
-        self.scores, self.labels = scores.to(device), labels.to(device)
+        self.scores, labels = scores.to(device), labels.to(device)
+        self.labels = labels if columns is None else columns.to(device)
+        counts = labels.new_zeros(channel.num_classes, dtype=torch.float64)
+        self.label_counts = counts.scatter_add_(0, labels, counts.new_ones(1).expand(len(labels)))
         self.channel = channel.to(device)
         self.num_samples = len(scores)
         self._bins = min(_MAX_BINS, max(256, scores.numel()))
@@ -33,31 +44,44 @@ class SignedCDF:
         self._margin = 1e3 * slack(self.num_samples)
 
     @cached_property
-    def label_counts(self) -> Tensor:
-        counts = self.labels.new_zeros(self.channel.num_classes, dtype=torch.float64)
-        return counts.scatter_add_(0, self.labels, counts.new_ones(1).expand(self.num_samples))
-
-    @cached_property
     def labelled(self) -> Tensor:
         """``[n]`` scores at the noisy labels, ascending."""
         return backend.sort_values(self.scores.gather(1, self.labels[:, None])[:, 0])
 
     @cached_property
-    def _profile(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _histogram(self) -> Histogram:
         histogram = Histogram(self._bins, self.channel, self.scores.device)
         histogram.add(self.scores, self.labels)
-        self._labelled_counts = histogram.labelled
-        return histogram.profile()
+        return histogram
+
+    @cached_property
+    def _profile(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return self._histogram.profile()
 
     def _chunks(self) -> Iterator[slice]:
         return backend.chunks(self.num_samples, self.scores.shape[1], self.scores.device)
 
     def _within(self, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """The scores in the ``[bins]`` wanted bins, with their weights, a chunk at a time."""
+        span = self._narrow_span(wanted)
         for part in self._chunks():
             scores = self.scores[part]
-            rows, classes = wanted.take(bin_of(scores, self._bins)).nonzero(as_tuple=True)
+            if span is None:
+                rows, classes = wanted.take(bin_of(scores, self._bins)).nonzero(as_tuple=True)
+            else:
+                rows, classes = (scores.clamp(span[0], span[1]) == scores).nonzero(as_tuple=True)
+                inside = wanted[bin_of(scores[rows, classes], self._bins)].nonzero()[:, 0]
+                rows, classes = rows[inside], classes[inside]
             yield scores[rows, classes], self.channel.entries(classes, self.labels[part][rows])
+
+    def _narrow_span(self, wanted: Tensor) -> list[float] | None:
+        """A range that holds the wanted bins and few scores. It is cheaper to test than a bin."""
+        if self.scores.numel() < _MIN_FOR_SPAN or not backend.on_host(wanted) or not wanted.any():
+            return None
+        first, last = wanted.nonzero()[[0, -1], 0].tolist()
+        if first == 0 or self._histogram.counts[first : last + 1].sum() > self.scores.numel() / 10:
+            return None
+        return upper_edges(self._bins, self.scores.dtype)[[first - 1, last]].tolist()
 
     def _labelled_within(self, wanted: Tensor) -> Tensor:
         """The distinct labelled scores in the wanted bins, ascending."""
@@ -86,7 +110,7 @@ class SignedCDF:
 
     def first_crossing(self, level: float, discount: float = 0.0) -> Tensor:
         _, _, least, most = self._profile
-        counts = self._labelled_counts
+        counts = self._histogram.labelled
         sure = (least - discount * counts.cumsum(0) >= level + self._margin) & (counts > 0)
         not_too_late = sure.cumsum(0) - sure.long() == 0
         points = self._labelled_within((most >= level - self._margin) & not_too_late)

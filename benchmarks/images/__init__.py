@@ -1,0 +1,1 @@
+"""Section 8's pipeline, from images to prediction sets: `python -m benchmarks.images`."""

@@ -1,0 +1,13 @@
+import re
+
+from tests.helpers import METHODS
+from torchcp_noise import demo
+
+
+def test_the_demo_shows_every_method_with_smaller_sets_than_standard(capsys):
+    demo.main(["--splits", "3"])
+    rows = re.findall(r"^(.+?) +(\d\.\d+) +(\d+\.\d+)$", capsys.readouterr().out, re.MULTILINE)
+    found = {name: (float(coverage), float(size)) for name, coverage, size in rows}
+    assert set(found) == {"standard, clean labels", *METHODS}
+    assert found["asymptotic+"][0] > 0.88
+    assert found["asymptotic+"][1] < found["standard"][1] / 2

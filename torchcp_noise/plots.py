@@ -1,0 +1,160 @@
+"""Figures. Each function draws on the matplotlib axes that it is given, or on new ones."""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+
+from ._arguments import miscoverage
+from ._outputs import to_rows
+from ._tensors import as_tensor
+from .calibration.bridge import quantile_grid
+from .calibration.core import calibrate, read_scores
+from .calibration.method import Method
+from .noise.model import NoiseModel, check_noise
+
+try:
+    from matplotlib.axes import Axes
+    from matplotlib.colors import PowerNorm
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError("torchcp_noise.plots needs matplotlib: pip install matplotlib") from error
+
+__all__ = ["plot_against_n", "plot_cdf", "plot_noise", "plot_set_sizes"]
+
+_MAX_ANNOTATED, _MAX_NAMED = 12, 40
+
+
+def _new_axes(columns: int = 1) -> Any:
+    from matplotlib import pyplot
+
+    return pyplot.subplots(1, columns, figsize=(5.5 * columns, 4.2), layout="constrained")[1]
+
+
+def plot_cdf(
+    scores: Any,
+    labels: Any,
+    noise: NoiseModel,
+    *,
+    alpha: float = 0.1,
+    method: str | Method = "asymptotic+",
+    generator: torch.Generator | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """F̂₀ beside the noisy-label CDF, with the level and the threshold of each.
+
+    The arguments are those of ``calibrate``, with a marginal method.
+    """
+    ours = calibrate(scores, labels, noise, alpha=alpha, method=method, generator=generator)
+    if ours.threshold.ndim:
+        raise ValueError(f"{ours.method!r} has a threshold per class. Plot a marginal method.")
+    standard = calibrate(scores, labels, noise, alpha=alpha, method="standard")
+    data = read_scores(scores, labels, noise)
+    points = quantile_grid(data.labelled, 1000).unique_consecutive()
+    noisy = torch.searchsorted(data.labelled, points, right=True).double()
+    ax = ax or _new_axes()
+    curves = [
+        (noisy, "noisy label", standard, "C1"),
+        (data.at(points), "true label, estimated", ours, "C0"),
+    ]
+    for counts, name, result, colour in curves:
+        shares = (counts / data.num_samples).tolist()
+        ax.step(points.tolist(), shares, where="post", color=colour, label=name)
+        threshold = result.threshold.item()
+        name = f"{result.method} threshold, {threshold:.4g}"
+        ax.axvline(
+            threshold if math.isfinite(threshold) else math.nan, c=colour, ls="--", label=name
+        )
+    ax.axhline(1 - ours.alpha, color="0.3", linestyle=":", label=f"1 − α = {1 - ours.alpha:g}")
+    ax.set(xlabel="threshold", ylabel="coverage")
+    ax.legend(loc="best", fontsize="small")
+    return ax
+
+
+def plot_noise(
+    noise: NoiseModel, class_names: Sequence[str] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """T as a heat map: a column for each clean label, a row for each noisy one."""
+    matrix, size = check_noise(noise).matrix.detach().cpu(), noise.num_classes
+    if class_names is not None and len(class_names) != size:
+        raise ValueError(f"Got {len(class_names)} `class_names` for {size} classes.")
+    ax = ax or _new_axes()
+
+    # A square-root scale keeps small error rates visible beside the diagonal.
+    image = ax.imshow(matrix.numpy(), cmap="Blues", norm=PowerNorm(0.5, 0, 1))
+    ax.figure.colorbar(image, ax=ax, label="P(noisy | clean)")
+    if size <= _MAX_NAMED:
+        names = [str(name) for name in (range(size) if class_names is None else class_names)]
+        slanted: dict[str, Any] = {} if class_names is None else {"rotation": 45, "ha": "right"}
+        ax.set_xticks(range(size), names, **slanted)
+        ax.set_yticks(range(size), names)
+    for row, column in (matrix >= 0.005).nonzero().tolist() if size <= _MAX_ANNOTATED else ():
+        value = float(matrix[row, column])
+        colour = "white" if value > 0.4 else "black"
+        ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, size=7)
+    ax.set(xlabel="clean label", ylabel="noisy label")
+    return ax
+
+
+def plot_set_sizes(sets: Any, *, dim: int = 1, ax: Axes | None = None) -> Axes:
+    """The share of sets of each size. A dict from names to sets draws them side by side."""
+    named = sets if isinstance(sets, Mapping) else {"sets": sets}
+    ax, width = ax or _new_axes(), 0.8 / len(named)
+    for index, (name, masks) in enumerate(named.items()):
+        masks = as_tensor(masks, "sets")
+        if masks.dtype != torch.bool:
+            raise ValueError("`sets` must be boolean. Pass `layer(outputs)`, not the outputs.")
+        sizes = to_rows(masks, None, dim, "sets").values.sum(1).cpu()
+        present, counts = sizes.unique(return_counts=True)
+        places = present + (index + 0.5) * width - 0.4
+        label = f"{name}, mean {sizes.double().mean():.2f}"
+        ax.bar(places.tolist(), (counts / len(sizes)).tolist(), width, label=label)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="labels in the set", ylabel="share of sets")
+    ax.legend()
+    return ax
+
+
+def _error_bars(
+    ax: Axes, runs: Sequence[Mapping[str, Any]], x: str, y: str, order: list[str]
+) -> None:
+    """Means of ``y`` against ``x``, ± two standard errors. ``order`` fixes each method's look."""
+    for index, method in enumerate(order):
+        groups = defaultdict(list)
+        for run in runs:
+            if run["method"] == method and math.isfinite(run[y]):
+                groups[run[x]].append(float(run[y]))
+        places = sorted(groups)
+        values = [groups[place] for place in places]
+        errors = [2 * statistics.stdev(v) / math.sqrt(len(v)) if len(v) > 1 else 0 for v in values]
+        means, marker = [statistics.fmean(v) for v in values], "os^vDPX*<>"[index % 10]
+        ax.errorbar(
+            places, means, errors, color=f"C{index}", marker=marker, ms=4, lw=1.2, label=method
+        )
+    ax.set(xlabel=x, ylabel=y)
+
+
+def plot_against_n(
+    runs: Iterable[Mapping[str, Any]], *, alpha: float = 0.1, axes: Sequence[Axes] | None = None
+) -> tuple[Axes, Axes]:
+    """Coverage and set size against the calibration size, ± two standard errors.
+
+    Args:
+        runs: a dict for each run, with ``method``, ``n``, ``coverage`` and ``size``. From a pandas
+            frame, pass ``frame.to_dict("records")``.
+        alpha: marks the target coverage.
+        axes: two axes, for coverage and for size.
+    """
+    runs, keys = list(runs), {"method", "n", "coverage", "size"}
+    if not runs or not all(isinstance(run, Mapping) and keys <= run.keys() for run in runs):
+        raise ValueError(f"`runs` must be dicts with the keys {sorted(keys)}, and not be empty.")
+    left, right = _new_axes(2) if axes is None else axes
+    for ax, measure in ((left, "coverage"), (right, "size")):
+        _error_bars(ax, runs, "n", measure, list(dict.fromkeys(run["method"] for run in runs)))
+        ax.set(xscale="log", xlabel="calibration rows")
+    left.axhline(1 - miscoverage(alpha), color="0.3", linestyle=":")
+    right.legend(fontsize="small")
+    return left, right
