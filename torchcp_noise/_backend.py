@@ -56,9 +56,9 @@ def scalar(value: float, like: Tensor, dtype: torch.dtype | None = None) -> Tens
     return torch.full((), value, dtype=dtype or like.dtype, device=like.device)
 
 
-def chunks(rows: int, width: int, device: torch.device) -> Iterator[slice]:
+def chunks(rows: int, width: int, device: torch.device, cpu_scale: int = 1) -> Iterator[slice]:
     """Slices of ``rows`` that bound the working memory when each row has ``width`` items."""
-    budget = CPU_CHUNK if device.type == "cpu" else ACCELERATOR_CHUNK
+    budget = cpu_scale * CPU_CHUNK if device.type == "cpu" else ACCELERATOR_CHUNK
     step = max(1, budget // width)
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
@@ -114,7 +114,7 @@ def sort_rows_in_place(values: Tensor) -> None:
     if not on_host(values):
         for part in chunks(values.shape[0], values.shape[1], values.device):
             values[part] = values[part].sort(dim=1).values
-    elif values.numel() < 16 * CPU_CHUNK:
+    elif values.numel() < 4 * CPU_CHUNK:
         values.numpy().sort()
     else:
         # NumPy sorts on one thread, but releases the GIL.
@@ -131,5 +131,5 @@ def sort_with_order(probabilities: Tensor) -> tuple[Tensor, Tensor]:
     # Non-negative floats order as their bits do, so value and index sort as one integer.
     packed = probabilities.view(torch.int32).long().bitwise_left_shift_(32)
     packed.bitwise_or_(torch.arange(packed.shape[1], device=CPU))
-    packed.numpy().sort(axis=1)
+    sort_rows_in_place(packed)
     return (packed >> 32).int().view(torch.float32), packed.bitwise_and_(0xFFFFFFFF)

@@ -77,7 +77,9 @@ class Score:
         if torch.compiler.is_compiling():
             return run(values, draws)
         result = values.new_empty(values.shape, dtype=dtype if threshold is None else torch.bool)
-        for part in backend.chunks(values.shape[0], values.shape[1], values.device):
+        # A sort with indices gains more from threads, which need large chunks, than from the cache.
+        scale = 8 if threshold is None and isinstance(self, Ranked) else 1
+        for part in backend.chunks(values.shape[0], values.shape[1], values.device, scale):
             result[part] = run(values[part], draws[part])
         return result
 
