@@ -245,3 +245,16 @@ def test_calibrating_under_inference_mode_breaks_no_copy_update_or_backward(clon
         each.update(LOGITS, NOISY)
         with quiet():
             assert each.compute().num_samples == 1200
+
+
+def test_a_calibration_set_from_outside_does_not_keep_the_old_p_values():
+    conformal = layer(method="standard")
+    conformal.calibrate(LOGITS, NOISY)
+    conformal.calibration = layer().calibrate(LOGITS[:300], NOISY[:300])
+    with pytest.raises(ValueError, match="no p-values"):
+        conformal.p_values(LOGITS)
+
+
+def test_ignoring_a_real_class_warns():
+    with pytest.warns(UserWarning, match="is one of the classes"):
+        layer(ignore_index=0)

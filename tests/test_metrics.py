@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+from torchmetrics import MetricCollection
 
 import torchcp_noise as tn
 from tests.helpers import noisy_problem, random_noise
@@ -55,3 +56,16 @@ def test_logits_in_place_of_sets_and_missing_labels_are_refused():
         metrics.Coverage().update(torch.randn(6, 3), LABELS)
     with pytest.raises(ValueError, match="needs labels"):
         metrics.Coverage().update(SETS)
+
+
+def test_a_collection_keeps_apart_metrics_that_agree_on_the_first_batch():
+    def make():
+        noisy = {f"{e:.0%}": tn.NoiseModel.randomized_response(3, e) for e in (0.1, 0.3)}
+        clean = {name: metrics.CleanCoverage(noise) for name, noise in noisy.items()}
+        return {"coverage": metrics.Coverage(), "size": metrics.SetSize(), **clean}
+
+    together, apart = MetricCollection(make()), make()
+    for metric in (together, *apart.values()):
+        metric.update(SETS[2:3], LABELS[2:3])
+        metric.update(SETS, LABELS)
+    assert together.compute() == {name: metric.compute() for name, metric in apart.items()}

@@ -50,7 +50,7 @@ def _describe(function: Any) -> dict[str, Any]:
     plain = {
         key: value
         for key, value in settings.items()
-        if isinstance(value, bool | int | float | str) and key[0] != "_" and key != "training"
+        if isinstance(value, bool | int | float | str) and key != "training"
     }
     return {"name": name, "settings": plain}
 

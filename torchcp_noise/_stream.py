@@ -86,8 +86,10 @@ class Stream:
         values, labels = values.to(self.device), labels.to(self.device)
         self._keep(values, labels, generator, positions)
         self.size += len(labels)
-        top = values.amax(1).to(wide_device(self.device)).double()
-        totals = torch.stack([labels.to(top.device).double().sum(), top.sum()])
+        pair = torch.stack([values.amax(1), values.gather(1, labels[:, None])[:, 0]])
+        top, own = pair.to(wide_device(self.device)).double().nan_to_num(neginf=0)
+        numbers = labels.to(top.device).double()
+        totals = torch.stack([numbers.sum(), top.sum() + own @ (numbers + 2).sqrt()])
         self._totals = totals if self._totals is None else self._totals + totals
 
     def evidence(self, generator: torch.Generator | None, shared: bool) -> Evidence:

@@ -50,9 +50,6 @@ class ConformalLayer(nn.Module):
         ignore_index: rows with this label are left out.
         bins: summarize the scores in a sketch of this many bins, whose size does not grow with n.
         generator: the source of all random draws. Compiled code uses the global one instead.
-
-    Attributes:
-        calibration: the latest ``Calibration``, or None.
     """
 
     def __init__(
@@ -81,10 +78,24 @@ class ConformalLayer(nn.Module):
         self.ignore_index = whole(ignore_index, "ignore_index", -(1 << 63))
         self.bins = None if bins is None else whole(bins, "bins", MIN_BINS, MAX_BINS)
         self.generator = generator
-        self.calibration: Calibration | None = None
+        if 0 <= self.ignore_index < noise.num_classes:
+            warn(
+                f"ignore_index={ignore_index} is one of the classes. Leaving rows out by their "
+                "noisy label biases the correction, unless noise never moves a label to or from it."
+            )
+        self._calibration: Calibration | None = None
         self._p_values: PValues | None = None
         self._device = backend.CPU
         self._stream = self._new_stream()
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The latest ``Calibration``, or None."""
+        return self._calibration
+
+    @calibration.setter
+    def calibration(self, result: Calibration | None) -> None:
+        self._calibration, self._p_values = result, None
 
     def calibrate(self, outputs: Any, labels: Any) -> Calibration:
         """Calibrate on these outputs and noisy labels alone, in this process alone."""

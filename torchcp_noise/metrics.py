@@ -5,6 +5,7 @@ Every metric accepts ``dim`` and ``ignore_index`` as the layer does, and torchme
 With no rows, a metric is NaN.
 """
 
+import hashlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from ._arguments import whole
 from ._backend import CPU, lasting_tensors, wide_device
 from ._outputs import attach_labels, to_rows
 from ._tensors import IGNORE_INDEX, as_tensor
-from .noise.channel import weighted_hits
+from .noise.channel import Dense, weighted_hits
 from .noise.model import NoiseModel, check_noise
 
 __all__ = [
@@ -45,6 +46,14 @@ class _SetMetric(Metric):
         self.ignore_index = whole(ignore_index, "ignore_index", -(1 << 63))
         self.num_classes: int | None = None
         self._add_counts({"total": (), "rows": ()})
+        self._identify()
+
+    def _identify(self, *settings: object) -> None:
+        # A MetricCollection lets metrics share their state if it is equal after the first batch,
+        # which counts can be by chance. This entry differs whenever the metrics do.
+        text = repr((type(self).__name__, self.dim, self.ignore_index, *settings))
+        digest = torch.tensor(list(hashlib.sha256(text.encode()).digest()[:8]))
+        self.add_state("identity", digest, dist_reduce_fx="max")
 
     def _add_counts(self, shapes: dict[str, tuple[int, ...]]) -> None:
         for name, shape in shapes.items():
@@ -152,6 +161,7 @@ class SizeStratifiedCoverage(_SetMetric):
         if self.edges != sorted(set(self.edges)):
             raise ValueError(f"`edges` must increase, but got {self.edges}.")
         self._add_counts({"total": (len(self.edges) + 1,), "rows": (len(self.edges) + 1,)})
+        self._identify(self.edges)
 
     def _count(self, sets: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         strata = torch.bucketize(sets.sum(1), torch.tensor(self.edges, device=CPU).to(sets.device))
@@ -173,6 +183,8 @@ class CleanCoverage(_SetMetric):
         self.num_classes = noise.num_classes
         # Sums of hits and of their squares, each as a whole part and 2^-32ths.
         self._add_counts({"total": (2, 2)})
+        dense = isinstance(noise._channel, Dense)
+        self._identify(noise.epsilon, dense and noise.matrix.detach().cpu().numpy().tobytes())
 
     def _count(self, sets: Tensor, labels: Tensor) -> tuple[Tensor, int]:
         device = wide_device(sets.device)

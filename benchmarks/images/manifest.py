@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 _IMAGE = re.compile(r"\.(png|jpe?g|bmp|gif|tiff?|webp|ppm|pgm)$", re.IGNORECASE)
 # Three zeros after the mark could be a thousands separator.
-_LABEL = re.compile(r"\+?([0-9]+)(?:[.,](?!000$)0*)?")
+_LABEL = re.compile(r"\+?[0-9]+([.,](?!000$)0*)?|[0-9]([.,][0-9]*)?[eE]\+?0?[0-9]")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-100"}
 _NAMES = (("path", "file", "image"), ("noisy",), ("clean",))
 
@@ -76,9 +76,9 @@ def _columns(header: list[str], line: int) -> list[int]:
 
 
 def _label(cell: str, line: int, column: str) -> int:
-    if not (match := _LABEL.fullmatch(cell)):
+    if not _LABEL.fullmatch(cell) or not (value := float(cell.replace(",", "."))).is_integer():
         raise ValueError(f"line {line}: the {column} label {cell!r} is not a class index 0, 1, ...")
-    return int(match[1])
+    return int(value)
 
 
 def read_manifest(path: Path, encoding: str | None = None) -> list[Entry]:

@@ -23,7 +23,7 @@ EXPECTED = [("sea/é.png", 0, 1), ("b.png", 2, None), ("c.png", 1, 1)]
         PLAIN.replace("\n", "\r\n\r\n").replace("/", "\\").encode(),
         PLAIN.split("\n", 1)[1].encode("utf-8-sig"),
         "sep=;\nPath;Noisy label;Clean\nsea/é.png;0,0;1,0\n;;\nb.png;2,0;\nc.png;1;1".encode(),
-        '"sea/é.png", 0.0, 1.0\nb.png,2.0\nc.png,1.00,1,,\n'.encode(),
+        '"sea/é.png", 0.0, 1.0\nb.png,2.0\nc.png,1.00,1.00E+00,,\n'.encode(),
         "Labels\n,clean,image,noisy\n0,1,sea/é.png,0\n1,NA,b.png,2\n2,1,c.png,1\n".encode(),
     ],
 )
@@ -37,7 +37,7 @@ def test_a_manifest_reads_the_same_however_it_was_saved(raw, tmp_path):
     [
         (PLAIN.encode("cp1252"), "--encoding cp1252"),
         (b"a.png,0,0\nb.png,1.5,1\n", "line 2: the noisy label '1.5'"),
-        (b"a.png,cat,cat\n", "line 1: the noisy label 'cat'"),
+        (b"a.png,cat,\n", "line 1: the noisy label 'cat'"),
         (b"a.png,1,1\nb.png,2,2\n", "1-based"),
         (b"a.png,0,0\na.png,1,1\n", "repeats the image of line 1"),
         (b"a.png,0,0,1\n", "more than 3 cells"),
