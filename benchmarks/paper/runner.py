@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import textwrap
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass, field
@@ -129,9 +130,9 @@ def draw(study: Study, records: list[Record]) -> Figure:
                 ax.set_yscale("log")
             if measure in study.targets:
                 ax.axhline(study.targets[measure], color="0.3", linestyle=":")
-            ax.set_title("" if row else title, size=10)
+            ax.set_title("" if row else textwrap.fill(title, 42), size=10)
     figure.legend(
         *ax.get_legend_handles_labels(), loc="outside lower center", ncols=min(3, columns + 1)
     )
-    figure.suptitle(f"{study.title}\nBars are two standard errors.", size=11)
+    figure.suptitle(f"{textwrap.fill(study.title, 85)}\nBars are two standard errors.", size=11)
     return figure
