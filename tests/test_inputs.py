@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import torchcp_noise as tn
-from tests.helpers import noisy_problem, quiet
+from tests.helpers import noisy_problem, quiet, seeded
 from torchcp_noise.metrics import CleanCoverage
 
 LOGITS, NOISY, CLEAN, NOISE = noisy_problem(240)
@@ -92,6 +92,7 @@ def test_labels_in_any_container_at_every_entry_point(form):
         for clean, noisy in ((CLEAN, NOISY), (form(CLEAN), form(NOISY)))
     ]
     assert pairs[0].equal(pairs[1])
+    assert NOISE.corrupt(form(CLEAN), seeded(1)).flatten().equal(NOISE.corrupt(CLEAN, seeded(1)))
     assert CleanCoverage(NOISE)(LOGITS > 0, form(NOISY)) == CleanCoverage(NOISE)(LOGITS > 0, NOISY)
 
 

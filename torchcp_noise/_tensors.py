@@ -84,12 +84,16 @@ def class_indices(values: Any, num_classes: int, ignore_index: int, name: str = 
     return labels
 
 
+def is_one_hot(rows: Tensor) -> Tensor:
+    """Which of ``[n, K]`` rows hold a single one among zeros."""
+    return ((rows == 1).sum(1) == 1) & ((rows != 0).sum(1) == 1)
+
+
 def _from_one_hot(labels: Tensor, dim: int, ignore_index: int, name: str) -> Tensor:
     rows = labels.movedim(dim, -1).reshape(-1, labels.shape[dim])
     rows = rows if rows.is_floating_point() else rows.long()
     ignored = (rows == ignore_index).all(1)
-    one_hot = ((rows == 1).sum(1) == 1) & ((rows != 0).sum(1) == 1)
-    row = first_true(~(one_hot | ignored))
+    row = first_true(~(is_one_hot(rows) | ignored))
     if row is not None:
         raise ValueError(
             f"`{name}` has a column per class, but row {row} is not one-hot. Soft labels are not "

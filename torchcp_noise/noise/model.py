@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _backend as backend
 from .._arguments import number, whole
 from .._backend import CPU
-from .._tensors import IGNORE_INDEX, class_indices, first_true
+from .._tensors import IGNORE_INDEX, class_indices, first_true, is_one_hot
 from . import checks, pairs
 from .channel import Channel, Dense, Uniform
 
@@ -173,8 +173,13 @@ class NoiseModel:
         return self._channel.weights(classes).T.contiguous()
 
     def corrupt(self, labels: Any, generator: torch.Generator | None = None) -> Tensor:
-        """Draw a noisy label for each class index. The shape stays, and so does −100."""
+        """Draw a noisy label for each class index. The shape stays, and so does −100.
+
+        One-hot ``[n, K]`` rows give ``[n]`` indices.
+        """
         labels = class_indices(labels, self.num_classes, IGNORE_INDEX)
+        if labels.shape[1:] == (self.num_classes,) and is_one_hot(labels).all():
+            labels = labels.argmax(1)
         device = backend.wide_device(labels.device)
         flat = labels.flatten().to(device)
         if generator is None or backend.has_float64(generator.device):
