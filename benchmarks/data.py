@@ -80,6 +80,14 @@ def noise_model(kind: str, classes: int, epsilon: float, nu: float = 0.2) -> tn.
     return tn.NoiseModel.randomized_response(classes, epsilon)
 
 
+def random_noise(classes: int, seed: int, strength: float = 0.3) -> tn.NoiseModel:
+    """An asymmetric T with uneven columns."""
+    generator = seeded(seed)
+    flips = torch.rand(classes, classes, generator=generator, dtype=torch.float64) ** 3
+    rates = strength * torch.rand(classes, generator=generator, dtype=torch.float64)
+    return tn.NoiseModel(torch.diag(1 - rates) + flips / flips.sum(0) * rates)
+
+
 def simulated_logits(rows: int, classes: int, seed: int, scale: float = 3.0) -> Labelled:
     """Gaussian logits, and labels drawn from their softmax: a perfectly calibrated model."""
     generator = seeded(seed)

@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 
 import torchcp_noise as tn
 from tests import literal
-from tests.helpers import random_noise
 
 from . import common, data, memory, peers
 from .simulated_device import DEVICE, simulated_device
@@ -31,7 +30,7 @@ class Job(NamedTuple):
 
     def noise(self) -> tn.NoiseModel:
         if self.dense:
-            return random_noise(self.classes, 0)
+            return data.random_noise(self.classes, 0)
         return tn.NoiseModel.randomized_response(self.classes, 0.2)
 
     def title(self) -> str:
@@ -114,7 +113,7 @@ def against_formulas() -> str:
 
 def solver(classes: int, device: torch.device, exact: bool) -> str:
     noise = tn.NoiseModel(
-        random_noise(classes, 0).matrix.to(device if device.type == "cuda" else "cpu")
+        data.random_noise(classes, 0).matrix.to(device if device.type == "cuda" else "cpu")
     )
     found = []
     seconds = common.timed(lambda: found.append(tn.FiniteSample().correction(noise, 10_000)), 1)

@@ -1,21 +1,11 @@
-import torch
-
 import torchcp_noise as tn
 from benchmarks.common import METHODS, quiet
-from benchmarks.data import seeded, simulated_logits
+from benchmarks.data import random_noise, seeded, simulated_logits
 
 __all__ = ["DETERMINISTIC", "METHODS", "QUICK", "noisy_problem", "quiet", "random_noise", "seeded"]
 
 DETERMINISTIC = [name for name in METHODS if not name.startswith("asymptotic")]
 QUICK = tn.Asymptotic(steps=50, samples=500)
-
-
-def random_noise(classes, seed, strength=0.3):
-    """An asymmetric T with uneven columns."""
-    generator = seeded(seed)
-    flips = torch.rand(classes, classes, generator=generator, dtype=torch.float64) ** 3
-    rates = strength * torch.rand(classes, generator=generator, dtype=torch.float64)
-    return tn.NoiseModel(torch.diag(1 - rates) + flips / flips.sum(0) * rates)
 
 
 def noisy_problem(rows=600, classes=4, noise=None, seed=0):

@@ -1,5 +1,6 @@
 """What can be checked of accelerators without one."""
 
+import shutil
 import subprocess
 import sys
 
@@ -156,6 +157,8 @@ def test_a_calibrated_layer_exports_with_a_dynamic_batch(score):
     [(DETERMINISTIC_SCORES[0], "inductor"), *((s, "aot_eager") for s in DETERMINISTIC_SCORES[1:])],
 )
 def test_a_calibrated_layer_compiles_once_for_all_batches_and_recalibrations(score, backend):
+    if backend == "inductor" and not shutil.which("c++"):
+        pytest.skip("needs a C++ compiler")
     torch.compiler.reset()
     layer, fresh = calibrated(score=score), 3 * torch.randn(500, 4)
     compiled = torch.compile(layer, fullgraph=True, dynamic=True, backend=backend)

@@ -53,7 +53,7 @@ def covariance(scores: Tensor, labels: Tensor, channel: Channel, grid: Tensor) -
 def _short(values: Tensor) -> Tensor:
     """Float32 with eight significant bits, which TF32 and bfloat16 products take unrounded.
 
-    The rounding here is unbiased, and a hundred times smaller than a step of the bridge.
+    The rounding here is unbiased, and far smaller than a step of the bridge.
     """
     return values.bfloat16().float().contiguous()
 
