@@ -229,6 +229,8 @@ def test_bad_data_gets_its_cause_and_remedy(entry, outputs, labels, message):
         ({"score": "thr"}, "'aps', 'lac', 'raps', 'saps', 'margin'"),
         ({"inputs": "probs"}, "'logits', 'probabilities'"),
         ({"confidence": 95}, "not a percentage"),
+        ({"generator": 0}, "manual_seed"),
+        ({"allow_empty": "false"}, "True or False"),
         ({"bins": 3}, "`bins`"),
         ({"noise": torch.eye(4)}, r"NoiseModel\(matrix\)"),
     ],

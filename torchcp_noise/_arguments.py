@@ -5,6 +5,8 @@ import operator
 from collections.abc import Collection
 from typing import Any
 
+import torch
+
 
 def number(value: Any, name: str, low: float, high: float, ends: str = "[]") -> float:
     """``value`` as a float between ``low`` and ``high``, with ``ends`` such as ``"[)"``."""
@@ -48,3 +50,20 @@ def choice(value: Any, name: str, valid: Collection[str]) -> str:
     if not isinstance(value, str) or value not in valid:
         raise ValueError(f"Unknown {name} {value!r}. Choose from {', '.join(map(repr, valid))}.")
     return value
+
+
+def flag(value: Any, name: str) -> bool:
+    """``value`` as a bool. A string such as "false" would otherwise count as true."""
+    if value not in (True, False):
+        raise ValueError(f"`{name}` must be True or False, but got {value!r}.")
+    return bool(value)
+
+
+def random_source(generator: Any) -> torch.Generator | None:
+    """``generator``, if it is torch's or None."""
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise ValueError(
+            f"`generator` is a {type(generator).__name__}. Pass "
+            "`torch.Generator().manual_seed(seed)`, or None for torch's global generator."
+        )
+    return generator

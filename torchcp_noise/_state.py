@@ -89,7 +89,7 @@ def encode(state: State, signature: dict[str, Any]) -> dict[str, Tensor]:
             "dtype": str(result.threshold.dtype),
         },
     }
-    text = json.dumps(settings, sort_keys=True, default=lambda value: value.item())
+    text = json.dumps(settings, sort_keys=True)
     arrays = (
         noise.matrix if uniform is None else None,
         *((result.threshold, result.correction) if result else (None, None)),

@@ -10,7 +10,7 @@ from . import _backend as backend
 from . import _batches as batches
 from . import _distributed as distributed
 from . import _state
-from ._arguments import choice, miscoverage, whole
+from ._arguments import choice, flag, miscoverage, random_source, whole
 from ._outputs import (
     INPUTS,
     Rows,
@@ -74,10 +74,10 @@ class ConformalLayer(nn.Module):
         self.method, self.confidence = resolve_method(method, confidence)
         self.inputs = choice(inputs, "inputs", INPUTS)
         self.dim = whole(dim, "dim", -64, 63)
-        self.allow_empty = bool(allow_empty)
+        self.allow_empty = flag(allow_empty, "allow_empty")
         self.ignore_index = whole(ignore_index, "ignore_index", -(1 << 63))
         self.bins = None if bins is None else whole(bins, "bins", MIN_BINS, MAX_BINS)
-        self.generator = generator
+        self.generator = random_source(generator)
         if 0 <= self.ignore_index < noise.num_classes:
             warn(
                 f"ignore_index={ignore_index} is one of the classes. Leaving rows out by their "

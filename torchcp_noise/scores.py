@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from . import _backend as backend
-from ._arguments import choice, number, whole
+from ._arguments import choice, flag, number, random_source, whole
 from ._outputs import INPUTS, check_outputs, read_outputs, working_dtype
 from ._tensors import as_tensor
 
@@ -46,7 +46,7 @@ class Score:
         if backend.on_host(values):
             check_outputs(values, inputs)
         if uniform is None:
-            draws = self._draws(values, generator)
+            draws = self._draws(values, random_source(generator))
         else:
             draws = as_tensor(uniform, "uniform").flatten().to(working_dtype(values))
             if len(draws) != len(values) or not ((draws >= 0) & (draws <= 1)).all():
@@ -155,6 +155,9 @@ class Ranked(Score):
 
     randomized: bool = True
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "randomized", flag(self.randomized, "randomized"))
+
     def _draws(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
         if not self.randomized:
             return super()._draws(values, generator)
@@ -222,6 +225,7 @@ class RAPS(Ranked):
     free_ranks: int = 1
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         object.__setattr__(self, "penalty", number(self.penalty, "penalty", 0, math.inf, "[)"))
         object.__setattr__(self, "free_ranks", whole(self.free_ranks, "free_ranks", 0))
 
@@ -237,6 +241,7 @@ class SAPS(Ranked):
     weight: float = 0.2
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         object.__setattr__(self, "weight", number(self.weight, "weight", 0, math.inf, "()"))
 
     def _sorted_scores(self, ascending: Tensor, draws: Tensor) -> Tensor:

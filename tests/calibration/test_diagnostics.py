@@ -62,3 +62,11 @@ def test_a_clean_class_that_never_occurs_is_no_alarm():
         assert (
             tn.calibrate(torch.rand(1000, 4), labels, RR(4, 0.2), method="simplified").threshold < 1
         )
+
+
+@pytest.mark.parametrize("method", ["simplified+", QUICK])
+def test_optimism_warns_when_the_model_has_learnt_the_wrong_labels(method):
+    swapped = tn.NoiseModel([[0.05, 0.95], [0.95, 0.05]])
+    logits, clean = simulated_logits(2000, 2, 0, scale=10)
+    with pytest.warns(tn.NoiseMismatchWarning, match="without `\\+`"):
+        tn.calibrate(tn.APS()(logits.flip(1)), swapped.corrupt(clean), swapped, method=method)

@@ -36,6 +36,7 @@ class Asymptotic(Adaptive):
     grid: str = "quantile"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         limits = {"steps": (2, MAX_GRID_POINTS), "samples": (100, MAX_SAMPLES), "order": (0, 12)}
         for name, (low, high) in limits.items():
             object.__setattr__(self, name, whole(getattr(self, name), name, low, high))

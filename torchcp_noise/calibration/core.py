@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import miscoverage
+from .._arguments import miscoverage, random_source
 from .._backend import deliver, has_float64
 from .._outputs import attach_labels, check_not_nan, to_rows, working_dtype
 from .._tensors import IGNORE_INDEX, as_tensor
@@ -112,7 +112,7 @@ def calibrate(
             only on average. For ``"last_crossing"`` and ``"standard"``.
         generator: the source of the asymptotic method's Monte Carlo draws.
     """
-    alpha = miscoverage(alpha)
+    alpha, generator = miscoverage(alpha), random_source(generator)
     method, confidence = resolve_method(method, confidence)
     tracking = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(tracking):

@@ -3,6 +3,7 @@
 import math
 
 import torch
+from torch import Tensor
 
 from .._backend import CPU
 from .._warnings import NoiseMismatchWarning, warn
@@ -67,5 +68,21 @@ def check_noise_model(data: Evidence) -> None:
             "overstates the noise, so the sets may cover less than promised. Lower epsilon, "
             "estimate T with `NoiseModel.from_pairs`, check that the model was not trained on "
             "these rows, or use method='standard'.",
+            NoiseMismatchWarning,
+        )
+
+
+def check_optimism(data: Evidence, standard: Tensor, alpha: float) -> None:
+    """Warn if the standard threshold, which a ``+`` variant has chosen, clearly undercovers."""
+    # Hoeffding: a row's clean and noisy counts differ by at most half a column of |W - I|.
+    reach = float(data.channel.distortion(data.label_counts).max()) / 2
+    if reach == 0:
+        return
+    coverage = float(data.summary(standard)[0])
+    if coverage < 1 - alpha - reach * math.sqrt(-2 * math.log(_SURPRISE) / data.num_samples):
+        warn(
+            "The `+` variant took the standard threshold, whose estimated clean-label coverage is "
+            f"only {coverage:.3f}. The model seems to favour the noisy labels over the true ones. "
+            "Use the method without `+`, or 'last_crossing'.",
             NoiseMismatchWarning,
         )

@@ -33,6 +33,7 @@ class FiniteSample(Adaptive):
     solver: str = "auto"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         choice(self.solver, "solver", ("auto", "cvxpylayers", "torch"))
 
     def correction(self, noise: NoiseModel, num_samples: int) -> Tensor:

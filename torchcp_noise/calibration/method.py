@@ -7,8 +7,10 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from .._arguments import flag
 from .._backend import scalar
 from ..noise.model import NoiseModel
+from .diagnostics import check_optimism
 from .evidence import Evidence
 from .levels import least_level
 
@@ -100,10 +102,13 @@ class Optimistic(Method):
 
     optimistic: bool = True
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "optimistic", flag(self.optimistic, "optimistic"))
+
     @property
     def name(self) -> str:
         """The name that selects this method."""
-        return self.family + "+" * bool(self.optimistic)
+        return self.family + "+" * self.optimistic
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,6 +126,8 @@ class Adaptive(Optimistic):
         needed = rows_for_root_law(data.num_samples, alpha, value)
         if self.optimistic:
             standard = data.order_statistic(least_level(data.num_samples, alpha))
+            if standard < threshold:
+                check_optimism(data, standard, alpha)
             threshold, needed = threshold.minimum(standard), 1 / alpha - 1
         if not correction.requires_grad:
             correction = scalar(value, threshold, torch.float64)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _backend as backend
-from .._arguments import number, whole
+from .._arguments import number, random_source, whole
 from .._backend import CPU
 from .._tensors import IGNORE_INDEX, class_indices, first_true, is_one_hot
 from . import checks, pairs
@@ -182,7 +182,7 @@ class NoiseModel:
             labels = labels.argmax(1)
         device = backend.wide_device(labels.device)
         flat = labels.flatten().to(device)
-        if generator is None or backend.has_float64(generator.device):
+        if (generator := random_source(generator)) is None or backend.has_float64(generator.device):
             draws = backend.uniform(len(flat), generator, device, torch.float64)
         else:
             draws = backend.uniform(len(flat), generator, device).double()
