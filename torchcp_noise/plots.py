@@ -25,7 +25,7 @@ except ImportError as error:
 
 __all__ = ["plot_against_n", "plot_cdf", "plot_noise", "plot_set_sizes"]
 
-_MAX_ANNOTATED, _MAX_NAMED = 12, 40
+_MAX_ANNOTATED, _MAX_NAMED, _MAX_TICKS = 12, 40, 6
 
 
 def _new_axes(columns: int = 1) -> Any:
@@ -134,7 +134,10 @@ def _error_bars(
         ax.errorbar(
             places, means, errors, color=f"C{index}", marker=marker, ms=4, lw=1.2, label=method
         )
-    ax.set(xlabel=x, ylabel=y)
+    ax.set(xscale="log", xlabel=x, ylabel=y)
+    if len(ticks := sorted({run[x] for run in runs})) <= _MAX_TICKS:
+        ax.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+        ax.set_xticks([], minor=True)
 
 
 def plot_against_n(
@@ -154,7 +157,7 @@ def plot_against_n(
     left, right = _new_axes(2) if axes is None else axes
     for ax, measure in ((left, "coverage"), (right, "size")):
         _error_bars(ax, runs, "n", measure, list(dict.fromkeys(run["method"] for run in runs)))
-        ax.set(xscale="log", xlabel="calibration rows")
+        ax.set_xlabel("calibration rows")
     left.axhline(1 - miscoverage(alpha), color="0.3", linestyle=":")
     right.legend(fontsize="small")
     return left, right

@@ -96,7 +96,7 @@ def compare(
     arms, rows = jobs.arms_for(noise, *jobs.REAL_METHODS), torch.cat([seen, test])
     if (clean[seen] == UNKNOWN).any():
         del arms[common.CLEAN]
-    sizes = [size for size in (500, 2_000, 10_000) if 1.5 * size < len(seen)] + [len(seen)]
+    sizes = [size for size in (200, 500, 2_000, 10_000) if 1.5 * size < len(seen)] + [len(seen)]
     outputs, simple = (
         (probabilities[rows], noisy[rows], clean[rows]),
         (probabilities[easy], clean[easy]),

@@ -47,7 +47,7 @@ class Study:
     x: str = "n"
     measures: tuple[str, ...] = ("coverage", "size")
     targets: dict[str, float] = field(default_factory=lambda: {"coverage": 0.9})
-    logarithmic: tuple[str, ...] = ("n",)
+    logarithmic: tuple[str, ...] = ()
     quick_settings: list[Record] | None = None
     needs_data: bool = False
 
@@ -109,7 +109,7 @@ def draw(study: Study, records: list[Record]) -> Figure:
     panels: dict[str, list[Record]] = {}
     for record in records:
         title = ", ".join(
-            record[key] if isinstance(record[key], str) else f"{key} = {record[key]:g}"
+            record[key] if isinstance(record[key], str) else f"{key}={record[key]:g}"
             for key in study.panels
         )
         panels.setdefault(title, []).append(record)
@@ -124,8 +124,6 @@ def draw(study: Study, records: list[Record]) -> Figure:
                 depth * bands, columns, (band * depth + row) * columns + column + 1
             )
             _error_bars(ax, rows, study.x, measure, methods)
-            if study.x in study.logarithmic:
-                ax.set_xscale("log")
             if measure in study.logarithmic:
                 ax.set_yscale("log")
             if measure in study.targets:

@@ -32,7 +32,7 @@ STUDIES = [
         grid(classes=(4, 8, 16, 100, 1_000), noise=NOISES, epsilon=[0.2], nu=[0.8]),
         panels=("noise", "classes"),
         repetitions=5,
-        logarithmic=("n", "size"),
+        logarithmic=("size",),
     ),
     Study(
         "optimistic",
@@ -91,7 +91,7 @@ STUDIES = [
         panels=("noise", "classes", "nu"),
         repetitions=1,
         measures=("correction",),
-        logarithmic=("n", "correction"),
+        logarithmic=("correction",),
     ),
     Study(
         "richardson",
@@ -102,7 +102,6 @@ STUDIES = [
         x="steps",
         measures=("supremum",),
         targets={"supremum": math.sqrt(math.pi / 2) * math.log(2)},
-        logarithmic=("steps",),
     ),
     Study(
         "cifar10h",
