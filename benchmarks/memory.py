@@ -1,5 +1,6 @@
 """Peak memory of a job, measured in a process of its own."""
 
+import ctypes
 import resource
 import sys
 from collections.abc import Callable
@@ -27,6 +28,8 @@ def watch(device: torch.device) -> Callable[[], float]:
         # The driver keeps what it has allocated, so its total stands in for a peak.
         start, peak = torch.mps.driver_allocated_memory(), torch.mps.driver_allocated_memory
     elif _STATUS.exists():
+        # Memory that glibc has kept from earlier work could be reused without showing.
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
         Path("/proc/self/clear_refs").write_text("5")  # Resets this process's high-water mark.
         start, peak = _linux("VmRSS"), lambda: _linux("VmHWM")
     else:
