@@ -165,7 +165,7 @@ def test_a_calibrated_layer_compiles_once_for_all_batches_and_recalibrations(sco
     assert compiled(fresh[:30].clone()).equal(layer(fresh[:30]))
     layer.alpha = 0.1
     layer.calibrate(LOGITS, NOISY)
-    with torch.compiler.set_stance("fail_on_recompile"):
+    with torch._dynamo.config.patch(error_on_recompile=True):
         assert compiled(fresh).equal(layer(fresh))
 
 

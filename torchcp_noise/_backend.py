@@ -65,14 +65,17 @@ def chunks(rows: int, width: int, device: torch.device, cpu_scale: int = 1) -> I
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     """Turn autocast off on the device, if it is on."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+    # The compiler of torch 2.4 cannot trace `is_autocast_available`.
+    available = device.type in ("cpu", "cuda") or torch.amp.is_autocast_available(device.type)
+    if available and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
 
 
 def cpu_by_default() -> AbstractContextManager[Any]:
     """For calls into libraries that make tensors without naming a device."""
-    return nullcontext() if torch.get_default_device() == CPU else CPU
+    # In torch 2.4, `get_default_device` does not see a `with torch.device(...)` block.
+    return nullcontext() if torch.empty(0).device == CPU else CPU
 
 
 @contextmanager

@@ -12,7 +12,8 @@ IGNORE_INDEX = -100
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A detached tensor from a tensor, a NumPy array, a pandas object or nested lists."""
-    if isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+    # The compiler of torch 2.4 cannot trace `list | tuple`.
+    if isinstance(value, (list, tuple)) and value and all(isinstance(v, Tensor) for v in value):
         if len({item.shape for item in value}) > 1:
             raise ValueError(f"`{name}` holds tensors of unequal shapes. Join them by torch.cat.")
         value = torch.stack(list(value))

@@ -120,20 +120,21 @@ class Margin(Score):
         return (top - probabilities).scatter_(1, index, second - top)
 
 
+def _spread(ascending: Tensor, before: Tensor, through: Tensor) -> tuple[Tensor, Tensor]:
+    """Give each run of equal values its first ``before`` and its last ``through``."""
+    tied = ascending[:, 1:] == ascending[:, :-1]
+    before = before.masked_fill(pad(tied, (1, 0)), 0).cummax(1).values
+    through = through.masked_fill(pad(tied, (0, 1)), math.inf).flip(1).cummin(1).values
+    return before, through.flip(1)
+
+
 def _around_ties(ascending: Tensor, running: Tensor) -> tuple[Tensor, Tensor]:
     """A running total just before, and at the end of, each entry's run of equal values."""
-
-    def spread(ascending: Tensor, before: Tensor, through: Tensor) -> tuple[Tensor, Tensor]:
-        tied = ascending[:, 1:] == ascending[:, :-1]
-        before = before.masked_fill(pad(tied, (1, 0)), 0).cummax(1).values
-        through = through.masked_fill(pad(tied, (0, 1)), math.inf).flip(1).cummin(1).values
-        return before, through.flip(1)
-
     before = pad(running[:, :-1], (1, 0))
     if not backend.on_host(ascending):
-        return spread(ascending, before, running)
+        return _spread(ascending, before, running)
     rows = (ascending.diff(dim=1).amin(1) == 0).nonzero()[:, 0]
-    before[rows], running[rows] = spread(ascending[rows], before[rows], running[rows])
+    before[rows], running[rows] = _spread(ascending[rows], before[rows], running[rows])
     return before, running
 
 
