@@ -192,7 +192,7 @@ def cifar10h(context: Context, seed: int) -> list[Record]:
         _sizes(context, 500, 2_000, 7_000),
     )
     return sweep(
-        context.device, seed, arms, outputs, sizes, (probabilities[easy], clean[easy]), 1_000
+        context.device, seed, arms, outputs, sizes, (probabilities[easy], clean[easy]), 500
     )
 
 

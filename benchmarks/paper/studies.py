@@ -31,7 +31,6 @@ STUDIES = [
         adaptive,
         grid(classes=(4, 8, 16, 100, 1_000), noise=NOISES, epsilon=[0.2], nu=[0.8]),
         panels=("noise", "classes"),
-        repetitions=5,
         logarithmic=("size",),
     ),
     Study(
@@ -56,7 +55,6 @@ STUDIES = [
         grid(noise=[RR], noisy_rows=(1_000, 5_000), clean_rows=(100, 500))
         + grid(noise=GENERAL, noisy_rows=[10_000], clean_rows=[500]),
         panels=("noise", "noisy_rows", "clean_rows"),
-        repetitions=10,
     ),
     Study(
         "accuracy",
@@ -74,7 +72,7 @@ STUDIES = [
             ),
         ],
         panels=("generator", "noise"),
-        repetitions=3,
+        repetitions=10,
         x="noisy_rows",
         measures=("residual", "frobenius"),
         targets={"residual": 0},
@@ -109,7 +107,7 @@ STUDIES = [
         jobs.cifar10h,
         [{}],
         panels=(),
-        repetitions=40,
+        repetitions=100,
         needs_data=True,
     ),
     Study(
@@ -118,5 +116,6 @@ STUDIES = [
         jobs.bigearthnet,
         [{}],
         panels=(),
+        repetitions=100,
     ),
 ]
