@@ -5,7 +5,7 @@ import json
 import math
 import textwrap
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
@@ -83,10 +83,11 @@ def run(study: Study, context: Context, out: Path, pool: Executor) -> list[Recor
     }
     done = len(tasks) - len(futures)
     with journal.open("a", encoding="utf-8") as file:
-        for future in tqdm(as_completed(futures), study.name, len(tasks), initial=done):
-            finished[futures[future]] = future.result()
+        # In order, so that a task that fails cannot cost the results of earlier ones.
+        for future, key in tqdm(futures.items(), study.name, len(tasks), initial=done):
+            finished[key] = future.result()
             # The newline comes first, so that a line cut short cannot spoil the next one.
-            file.write("\n" + json.dumps([futures[future], future.result()]))
+            file.write("\n" + json.dumps([key, finished[key]]))
             file.flush()
     records = [
         {**setting, "seed": seed, **record}

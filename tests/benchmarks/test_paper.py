@@ -38,9 +38,8 @@ def test_an_interrupted_study_resumes_where_it_stopped(tmp_path):
             run(study, Context(False, "cpu", None), tmp_path, pool)
         journal = tmp_path / "toy.journal"
         journal.write_bytes(journal.read_bytes()[:-5])
-        kept = journal.read_text().count("}]]")
         run(study, Context(False, "cpu", None), tmp_path, pool)
-    assert len(calls) == 8 - kept < 8
+    assert calls[4:] == [(20, 0), (20, 1)]  # The line cut short, and the task interrupted.
     rows = csv.DictReader((tmp_path / "toy.csv").read_text().splitlines())
     assert [row["size"] for row in rows] == ["10", "11", "20", "21"]
     assert (tmp_path / "toy.png").stat().st_size > 1000
