@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map
 
-from torchcp_noise import _backend
+from torchcp_noise.devices import backend
 
 # The one device other than the CPU that every build of torch can name.
 DEVICE = torch.device("meta")
@@ -97,6 +97,6 @@ class Simulation(TorchDispatchMode):
 @contextmanager
 def simulated_device(float64: bool = True) -> Iterator[Simulation]:
     """Inside the block, ``DEVICE`` holds real values."""
-    lacking = _backend.WITHOUT_FLOAT64 | (set() if float64 else {DEVICE.type})
-    with mock.patch.object(_backend, "WITHOUT_FLOAT64", lacking), Simulation(float64) as state:
+    lacking = backend.WITHOUT_FLOAT64 | (set() if float64 else {DEVICE.type})
+    with mock.patch.object(backend, "WITHOUT_FLOAT64", lacking), Simulation(float64) as state:
         yield state

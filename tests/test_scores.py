@@ -5,7 +5,7 @@ import torch
 
 import torchcp_noise as tn
 from tests.helpers import seeded
-from torchcp_noise import _backend
+from torchcp_noise.devices import backend
 
 SCORES = [
     tn.APS(),
@@ -62,17 +62,17 @@ def test_scores_ignore_how_classes_are_numbered(score):
 def test_the_cpu_shortcuts_give_the_pure_torch_result_to_the_bit(score, dtype, monkeypatch):
     logits = tied_logits().to(dtype)
     fast = score(logits, generator=seeded(1))
-    monkeypatch.setattr(_backend, "on_host", lambda _: False)
+    monkeypatch.setattr(backend, "on_host", lambda _: False)
     assert fast.equal(score(logits, generator=seeded(1)))
 
 
 @pytest.mark.parametrize("chunk", [16, 1 << 18])
 def test_scores_by_rank_are_each_rows_scores_in_another_order(chunk, device, monkeypatch):
-    monkeypatch.setattr(_backend, "CPU_CHUNK", chunk)
+    monkeypatch.setattr(backend, "CPU_CHUNK", chunk)
     logits, labels, score = tied_logits().to(device), (torch.arange(300) % 9).to(device), tn.RAPS()
-    draws = score._draws(logits, seeded(1))
-    expected = score._apply(logits, "logits", torch.float32, draws)
-    found, columns = score._by_rank(logits, labels, "logits", torch.float32, draws)
+    draws = score.draws(logits, seeded(1))
+    expected = score.apply(logits, "logits", torch.float32, draws)
+    found, columns = score.by_rank(logits, labels, "logits", torch.float32, draws)
     assert found.sort().values.equal(expected.sort().values)
     assert found.gather(1, columns[:, None]).equal(expected.gather(1, labels[:, None]))
 
@@ -80,12 +80,12 @@ def test_scores_by_rank_are_each_rows_scores_in_another_order(chunk, device, mon
 @pytest.mark.parametrize("score", SCORES[:3], ids=repr)
 def test_sets_are_exactly_the_scores_at_or_below_the_threshold(score, device):
     logits = tied_logits().to(device)
-    draws = score._draws(logits, seeded(1))
-    scores = score._apply(logits, "logits", torch.float32, draws)
+    draws = score.draws(logits, seeded(1))
+    scores = score.apply(logits, "logits", torch.float32, draws)
     some = scores.flatten()[:60].cpu()
     edges = torch.tensor([-1.0, 0.0, 1.0, math.inf])
     for threshold in torch.cat([some, some.nextafter(edges[0]), edges]).to(device):
-        sets = score._apply(logits, "logits", torch.float32, draws, threshold)
+        sets = score.apply(logits, "logits", torch.float32, draws, threshold)
         assert sets.equal(scores <= threshold)
 
 

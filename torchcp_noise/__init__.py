@@ -3,13 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from ._warnings import NoiseMismatchWarning, SmallSampleWarning
-from .calibration.asymptotic import Asymptotic
+from . import compat
 from .calibration.core import Calibration, calibrate
-from .calibration.finite_sample import FiniteSample
 from .calibration.planning import required_samples
 from .features import extract_features
+from .inputs.pickling import blank as blank
+from .inputs.warnings import NoiseMismatchWarning, SmallSampleWarning
 from .layer import ConformalLayer
+from .methods.paper.asymptotic import Asymptotic
+from .methods.paper.finite_sample import FiniteSample
 from .noise.contamination import (
     LogDetContamination,
     RandomizedResponseContamination,
@@ -42,6 +44,8 @@ __all__ = [
     "extract_features",
     "required_samples",
 ]
+
+compat.install()
 
 if not TYPE_CHECKING:
 

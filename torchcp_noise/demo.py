@@ -6,10 +6,10 @@ import warnings
 import torch
 from torch import Tensor, nn
 
-from ._arguments import whole
-from ._warnings import SmallSampleWarning
-from .calibration.registry import METHODS
+from .inputs.arguments import whole
+from .inputs.warnings import SmallSampleWarning
 from .layer import ConformalLayer
+from .methods.table import METHODS
 from .noise.model import NoiseModel
 
 _TRAIN, _CALIBRATE = 500, 1000

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from . import _batches as batches
-from ._backend import CPU
-from ._outputs import working_dtype
-from ._tensors import as_tensor
+from .devices.backend import CPU
+from .inputs import batches
+from .inputs.arrays import as_tensor
+from .inputs.outputs import working_dtype
 
 
 def extract_features(

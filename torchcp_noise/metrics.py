@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from ._arguments import whole
-from ._backend import CPU, lasting_tensors, wide_device
-from ._outputs import attach_labels, to_rows
-from ._tensors import IGNORE_INDEX, as_tensor
+from .devices.backend import CPU, lasting_tensors, wide_device
+from .inputs.arguments import whole
+from .inputs.arrays import IGNORE_INDEX, as_tensor
+from .inputs.outputs import attach_labels, to_rows
 from .noise.channel import Dense, weighted_hits
 from .noise.model import NoiseModel, check_noise
 
@@ -183,12 +183,12 @@ class CleanCoverage(_SetMetric):
         self.num_classes = noise.num_classes
         # Sums of hits and of their squares, each as a whole part and 2^-32ths.
         self._add_counts({"total": (2, 2)})
-        dense = isinstance(noise._channel, Dense)
+        dense = isinstance(noise.channel, Dense)
         self._identify(noise.epsilon, dense and noise.matrix.detach().cpu().numpy().tobytes())
 
     def _count(self, sets: Tensor, labels: Tensor) -> tuple[Tensor, int]:
         device = wide_device(sets.device)
-        hits = weighted_hits(self.noise._channel.to(device), sets.to(device), labels.to(device))
+        hits = weighted_hits(self.noise.channel.to(device), sets.to(device), labels.to(device))
         sums = torch.stack([hits.sum(), hits.square().sum()])
         return torch.stack([sums.trunc(), (sums.frac() * 2**32).round()]).long(), len(sets)
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 
-from ._arguments import miscoverage
-from ._outputs import to_rows
-from ._tensors import as_tensor
-from .calibration.bridge import quantile_grid
+from .bounds.bridge import quantile_grid
 from .calibration.core import calibrate, read_scores
-from .calibration.method import Method
+from .inputs.arguments import miscoverage
+from .inputs.arrays import as_tensor
+from .inputs.outputs import to_rows
+from .methods.method import Method
 from .noise.model import NoiseModel, check_noise
 
 try:
@@ -118,7 +118,7 @@ def plot_set_sizes(sets: Any, *, dim: int = 1, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _error_bars(
+def error_bars(
     ax: Axes, runs: Sequence[Mapping[str, Any]], x: str, y: str, order: list[str]
 ) -> None:
     """Means of ``y`` against ``x``, ± two standard errors. ``order`` fixes each method's look."""
@@ -156,7 +156,7 @@ def plot_against_n(
         raise ValueError(f"`runs` must be dicts with the keys {sorted(keys)}, and not be empty.")
     left, right = _new_axes(2) if axes is None else axes
     for ax, measure in ((left, "coverage"), (right, "size")):
-        _error_bars(ax, runs, "n", measure, list(dict.fromkeys(run["method"] for run in runs)))
+        error_bars(ax, runs, "n", measure, list(dict.fromkeys(run["method"] for run in runs)))
         ax.set_xlabel("calibration rows")
     left.axhline(1 - miscoverage(alpha), color="0.3", linestyle=":")
     right.legend(fontsize="small")

@@ -13,16 +13,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from . import _backend as backend
-from ._arguments import choice, flag, number, random_source, whole
-from ._outputs import INPUTS, check_outputs, read_outputs, working_dtype
-from ._tensors import as_tensor
+from .devices import backend
+from .inputs.arguments import choice, flag, number, random_source, whole
+from .inputs.arrays import as_tensor
+from .inputs.outputs import INPUTS, check_outputs, read_outputs, working_dtype
+from .inputs.pickling import Versioned, exported
 
 __all__ = ["APS", "LAC", "RAPS", "SAPS", "Margin"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Score:
+class Score(Versioned):
     """A score that is a function of one row's probabilities and one uniform draw."""
 
     def __call__(
@@ -46,19 +47,19 @@ class Score:
         if backend.on_host(values):
             check_outputs(values, inputs)
         if uniform is None:
-            draws = self._draws(values, random_source(generator))
+            draws = self.draws(values, random_source(generator))
         else:
             draws = as_tensor(uniform, "uniform").flatten().to(working_dtype(values))
             if len(draws) != len(values) or not ((draws >= 0) & (draws <= 1)).all():
                 raise ValueError(f"`uniform` must hold {len(values)} numbers in [0, 1], one a row.")
             draws = draws.to(values.device)[:, None]
-        return rows.restore(self._apply(values, inputs, working_dtype(values), draws))
+        return rows.restore(self.apply(values, inputs, working_dtype(values), draws))
 
-    def _draws(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
+    def draws(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
         """``[n, 1]`` draws, in float32 for any input so that both precisions see the same."""
         return values.new_zeros((values.shape[0], 1), dtype=torch.float32)
 
-    def _apply(
+    def apply(
         self,
         values: Tensor,
         inputs: str,
@@ -93,6 +94,7 @@ class Score:
         return self._scores(probabilities, draws) <= threshold
 
 
+@exported
 @dataclass(frozen=True, kw_only=True)
 class LAC(Score):
     """One minus the class's probability (Sadinle, Lei and Wasserman, 2019)."""
@@ -110,6 +112,7 @@ class LAC(Score):
         return super()._sets(probabilities, draws, threshold)
 
 
+@exported
 @dataclass(frozen=True, kw_only=True)
 class Margin(Score):
     """The largest probability among the other classes, minus the class's own."""
@@ -159,9 +162,9 @@ class Ranked(Score):
     def __post_init__(self) -> None:
         object.__setattr__(self, "randomized", flag(self.randomized, "randomized"))
 
-    def _draws(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
+    def draws(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
         if not self.randomized:
-            return super()._draws(values, generator)
+            return super().draws(values, generator)
         return backend.uniform(values.shape[0], generator, values.device)[:, None]
 
     def _scores(self, probabilities: Tensor, draws: Tensor) -> Tensor:
@@ -169,7 +172,7 @@ class Ranked(Score):
         scores = self._sorted_scores(ascending, draws)
         return torch.empty_like(scores).scatter_(1, order, scores)
 
-    def _by_rank(
+    def by_rank(
         self, values: Tensor, labels: Tensor, inputs: str, dtype: torch.dtype, draws: Tensor
     ) -> tuple[Tensor, Tensor]:
         """``[n, K]`` scores left in sorted order, and the ``[n]`` columns that the labels are in.
@@ -191,6 +194,7 @@ class Ranked(Score):
         return _mass_above(*_around_ties(ascending, ascending.cumsum(1)), draws)
 
 
+@exported
 @dataclass(frozen=True, kw_only=True)
 class APS(Ranked):
     """Adaptive prediction sets (Romano, Sesia and Candès, 2020).
@@ -218,6 +222,7 @@ class APS(Ranked):
         return probabilities >= torch.where(inside, value, following)
 
 
+@exported
 @dataclass(frozen=True, kw_only=True)
 class RAPS(Ranked):
     """Regularized APS (Angelopoulos et al., 2021): ``penalty`` per rank past ``free_ranks``."""
@@ -235,6 +240,7 @@ class RAPS(Ranked):
         return super()._sorted_scores(ascending, draws) + self.penalty * excess
 
 
+@exported
 @dataclass(frozen=True, kw_only=True)
 class SAPS(Ranked):
     """Sorted APS (Huang et al., 2024): APS with every mass but the top one set to ``weight``."""
@@ -254,7 +260,7 @@ class SAPS(Ranked):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Custom(Score):
+class Custom(Score, pickled_as="callable"):
     """A user's function from ``[n, K]`` logits to ``[n, K]`` scores."""
 
     function: Callable[[Tensor], Any]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 import torchcp_noise as tn
-from torchcp_noise.calibration import bridge
+from torchcp_noise.bounds import bridge
 from torchcp_noise.lightning import estimate_noise
 
 from .. import common, data, estimation

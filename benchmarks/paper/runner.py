@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from torchcp_noise.plots import _error_bars
+from torchcp_noise.plots import error_bars
 
 Record = dict[str, Any]
 _COLUMNS = 4
@@ -124,7 +124,7 @@ def draw(study: Study, records: list[Record]) -> Figure:
             ax = figure.add_subplot(
                 depth * bands, columns, (band * depth + row) * columns + column + 1
             )
-            _error_bars(ax, rows, study.x, measure, methods)
+            error_bars(ax, rows, study.x, measure, methods)
             if measure in study.logarithmic:
                 ax.set_yscale("log")
             if measure in study.targets:

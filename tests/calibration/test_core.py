@@ -7,7 +7,7 @@ import torch
 
 import torchcp_noise as tn
 from tests.helpers import METHODS, noisy_problem, seeded
-from torchcp_noise.calibration.registry import METHODS as REGISTERED
+from torchcp_noise.methods.table import METHODS as REGISTERED
 
 CLEAN = tn.NoiseModel.randomized_response(2, 0)
 

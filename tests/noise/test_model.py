@@ -28,7 +28,7 @@ def test_constructors_give_their_matrix_and_its_inverse(noise, column):
     assert noise.matrix[:, 0].tolist() == pytest.approx(column)
     assert noise.matrix.sum(0).tolist() == pytest.approx([1] * len(column), abs=1e-12)
     assert np.allclose(noise.inverse @ noise.matrix, np.eye(noise.num_classes), atol=1e-12)
-    assert noise._channel.spread == pytest.approx(literal.spread(noise.matrix.numpy()))
+    assert noise.channel.spread == pytest.approx(literal.spread(noise.matrix.numpy()))
 
 
 def test_epsilon_is_the_models_own_or_comes_from_the_mean_diagonal():

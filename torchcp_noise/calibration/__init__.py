@@ -1,1 +1,1 @@
-"""From scores to a threshold: the signed CDF, its sketch, the methods and the diagnostics."""
+"""The scores-only core: `calibrate`, its result, and planning."""

@@ -7,20 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import miscoverage, random_source
-from .._backend import deliver, has_float64
-from .._outputs import attach_labels, check_not_nan, to_rows, working_dtype
-from .._tensors import IGNORE_INDEX, as_tensor
-from .._warnings import SmallSampleWarning, warn
+from ..devices.backend import deliver, has_float64
+from ..evidence.signed_cdf import SignedCDF
+from ..inputs.arguments import miscoverage, random_source
+from ..inputs.arrays import IGNORE_INDEX, as_tensor
+from ..inputs.outputs import attach_labels, check_not_nan, to_rows, working_dtype
+from ..inputs.pickling import Versioned, exported
+from ..inputs.warnings import SmallSampleWarning, warn
+from ..methods.diagnostics import check_noise_model
+from ..methods.method import Method, Problem
+from ..methods.table import resolve_method
 from ..noise.model import NoiseModel, check_noise
-from .diagnostics import check_noise_model
-from .method import Method, Problem
-from .registry import resolve_method
-from .signed_cdf import SignedCDF
 
 
+@exported
 @dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
+class Calibration(Versioned):
     """The result of calibrating. The prediction set is ``scores <= threshold``.
 
     Attributes:
@@ -39,7 +41,8 @@ class Calibration:
     num_samples: int
     confidence: float | None = None
 
-    def _to(self, device: torch.device) -> "Calibration":
+    def to(self, device: torch.device) -> "Calibration":
+        """The same calibration, with its tensors on ``device``."""
         return dataclasses.replace(
             self,
             threshold=deliver(self.threshold, device),
@@ -67,7 +70,7 @@ def solve(method: Method, problem: Problem) -> Calibration:
             "The calibration set is empty, or every label in it is marked as ignored. Pass "
             "labelled rows: to `calibrate`, to `fit`, or to `update` before `compute`."
         )
-    threshold, correction, shortfall = method._solve(problem)
+    threshold, correction, shortfall = method.solve(problem)
     if method.noise_aware:
         check_noise_model(problem.data)
     if shortfall is not None and threshold.isposinf().any():
@@ -86,8 +89,8 @@ def read_scores(scores: Any, labels: Any, noise: NoiseModel) -> SignedCDF:
     labels, kept = attach_labels(rows, labels, IGNORE_INDEX)
     check_not_nan(rows.values, "scores", kept)
     if kept is None:
-        return SignedCDF(rows.values, labels, noise._channel)
-    return SignedCDF(rows.values[kept], labels[kept], noise._channel)
+        return SignedCDF(rows.values, labels, noise.channel)
+    return SignedCDF(rows.values[kept], labels[kept], noise.channel)
 
 
 def calibrate(
@@ -118,4 +121,4 @@ def calibrate(
     with torch.inference_mode(False), torch.set_grad_enabled(tracking):
         scores = as_tensor(scores, "scores")
         problem = Problem(read_scores(scores, labels, noise), noise, alpha, confidence, generator)
-        return solve(method, problem)._to(scores.device)
+        return solve(method, problem).to(scores.device)

@@ -2,11 +2,11 @@
 
 import math
 
-from .._arguments import miscoverage, number
+from ..inputs.arguments import miscoverage, number
+from ..methods.level_rule import MAX_PLANNED_ROWS, LevelRule, least_size
+from ..methods.method import Method
+from ..methods.table import resolve_method
 from ..noise.model import NoiseModel, check_noise
-from .last_crossing import MAX_PLANNED_ROWS, LastCrossing, least_size
-from .method import Method
-from .registry import resolve_method
 
 _MAX_LOOKAHEAD = 100
 
@@ -37,14 +37,14 @@ def required_samples(
     rule, confidence = resolve_method(method, confidence)
 
     def enough(size: int) -> bool:
-        return rule._planned(noise, size, alpha, confidence) <= margin * (1 + 1e-9)
+        return rule.planned(noise, size, alpha, confidence) <= margin * (1 + 1e-9)
 
     size = least_size(enough)
     if size is None:
         raise ValueError(
             f"A margin of {margin:g} needs more than {MAX_PLANNED_ROWS:,} rows. Allow a wider one."
         )
-    if isinstance(rule, LastCrossing) and size < 1_000_000:
+    if isinstance(rule, LevelRule) and size < 1_000_000:
         # An integer level makes the correction a sawtooth in n. Step past its last tooth.
         tooth = min(math.ceil(1 / (alpha - margin)) if margin < alpha else 1, _MAX_LOOKAHEAD)
         while short := [rows for rows in range(size + 1, size + tooth + 1) if not enough(rows)]:

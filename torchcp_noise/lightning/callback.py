@@ -8,11 +8,11 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.trainer.states import RunningStage
 
-from .. import _batches as batches
-from .. import _distributed as distributed
-from .._arguments import choice, whole
-from .._backend import CPU, lasting_tensors
-from .._warnings import warn
+from ..devices import distributed
+from ..devices.backend import CPU, lasting_tensors
+from ..inputs import batches
+from ..inputs.arguments import choice, whole
+from ..inputs.warnings import warn
 from ..layer import ConformalLayer
 from .loaders import find_loader, other_use, sharded
 
@@ -123,9 +123,7 @@ class ConformalCallback(Callback):
         # Iterating a loader draws from the global generator, which would change the training run.
         with _validating(trainer), batches.evaluating(pl_module), torch.random.fork_rng(devices=[]):
             outputs = _outputs(trainer, pl_module, loader)
-            result, data = self.layer._fit(
-                outputs, batches.unpadded_size(loader), generator, shared
-            )
+            result, data = self.layer.fit_batches(outputs, loader, generator, shared)
         with lasting_tensors():
             threshold = result.threshold.to(data.label_counts.device)
             coverage, size = data.summary(threshold)

@@ -16,9 +16,9 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 from tqdm import tqdm
 
-from .._arguments import choice, number, whole
-from .._backend import CPU, cpu_by_default
-from .._warnings import SmallSampleWarning, warn
+from ..devices.backend import CPU, cpu_by_default
+from ..inputs.arguments import choice, number, whole
+from ..inputs.warnings import SmallSampleWarning, warn
 from ..noise.contamination import (
     Contamination,
     LogDetContamination,

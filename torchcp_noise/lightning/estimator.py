@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from torch.nn.functional import nll_loss
 from torch.utils.data import DataLoader
 
-from .. import _distributed as distributed
-from .._arguments import choice, number, whole
-from .._batches import call_model, evaluating
-from .._outputs import unwrap, working_dtype
-from .._tensors import IGNORE_INDEX
+from ..devices import distributed
+from ..inputs.arguments import choice, number, whole
+from ..inputs.arrays import IGNORE_INDEX
+from ..inputs.batches import call_model, evaluating
+from ..inputs.outputs import unwrap, working_dtype
 from ..noise.contamination import Contamination
 from ..noise.model import NoiseModel
 from .pool import Pool, already_collated
@@ -136,7 +136,7 @@ class NoiseEstimator(LightningModule):
         if self._losses:
             self.log("loss", torch.stack(self._losses).mean(), prog_bar=True, sync_dist=True)
             self._losses.clear()
-        self.log("epsilon", self.contamination._epsilon(), prog_bar=True, sync_dist=True)
+        self.log("epsilon", self.contamination.current_epsilon(), prog_bar=True, sync_dist=True)
 
     def _frozen_pass(self) -> list[Tensor]:
         """Log-probabilities, labels and the clean flag of the epoch's rows, from all ranks."""

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
-from .._backend import CPU
-from .._batches import main_input, split_batch
-from .._outputs import check_not_nan
-from .._tensors import IGNORE_INDEX, as_tensor, first_true, read_labels
+from ..devices.backend import CPU
+from ..inputs.arrays import IGNORE_INDEX, as_tensor, first_true, read_labels
+from ..inputs.batches import main_input, split_batch
+from ..inputs.outputs import check_not_nan
 
 Examples = tuple[Tensor, Tensor]
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._backend import chunks
+from ..devices.backend import chunks
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,11 @@ class Dense:
 
     by_clean: Tensor
     by_noisy: Tensor
+
+    def __eq__(self, other: object) -> bool:
+        if self is other or not isinstance(other, Dense):
+            return self is other
+        return self.by_clean.equal(other.by_clean.to(self.by_clean.device))
 
     @property
     def num_classes(self) -> int:

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backend import wide_device
-from .._tensors import as_tensor
-from .._warnings import warn
+from ..devices.backend import wide_device
+from ..inputs.arrays import as_tensor
+from ..inputs.warnings import warn
 
 MAX_DENSE_CLASSES = 10_000
 # ‖W‖₁ is T's condition number, and the factor by which sampling error is amplified.

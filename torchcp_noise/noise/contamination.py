@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
-from .._arguments import number, whole
-from .._backend import has_float64, wide_device, without_autocast
+from ..devices.backend import has_float64, wide_device, without_autocast
+from ..inputs.arguments import number, whole
 from .checks import check_dense_size
 from .model import NoiseModel
 
@@ -47,9 +47,9 @@ class Contamination(nn.Module):
         remedy = "Regularize it with `logdet=0.1` or more, or add clean rows of the rare classes."
         weight = next(self.parameters()).detach()
         weight = weight.to(wide_device(weight.device)).double()
-        return NoiseModel._from_estimate(self._estimate(weight), self.num_classes, remedy)
+        return NoiseModel.from_estimate(self._estimate(weight), self.num_classes, remedy)
 
-    def _epsilon(self) -> Tensor:
+    def current_epsilon(self) -> Tensor:
         """The ε of randomized response with the same mean diagonal."""
         raise NotImplementedError
 
@@ -100,7 +100,7 @@ class RandomizedResponseContamination(Contamination):
     def _estimate(self, weight: Tensor) -> Tensor:
         return weight.sigmoid()
 
-    def _epsilon(self) -> Tensor:
+    def current_epsilon(self) -> Tensor:
         return _widen(self.logit.detach()).sigmoid()
 
     def _counts(self, log_probabilities: Tensor, labels: Tensor) -> Tensor:
@@ -141,7 +141,7 @@ class SoftmaxContamination(Contamination):
     def _estimate(self, weight: Tensor) -> Tensor:
         return weight.softmax(0)
 
-    def _epsilon(self) -> Tensor:
+    def current_epsilon(self) -> Tensor:
         flipped = 1 - _widen(self.logits.detach()).softmax(0).diagonal().mean()
         return flipped * self.num_classes / (self.num_classes - 1)
 

@@ -1,20 +1,24 @@
 """The noise model."""
 
+import copy
 import math
+from dataclasses import fields
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from .. import _backend as backend
-from .._arguments import number, random_source, whole
-from .._backend import CPU
-from .._tensors import IGNORE_INDEX, class_indices, first_true, is_one_hot
+from ..devices import backend
+from ..devices.backend import CPU
+from ..inputs.arguments import number, random_source, whole
+from ..inputs.arrays import IGNORE_INDEX, class_indices, first_true, is_one_hot
+from ..inputs.pickling import State, Versioned, exported
 from . import checks, pairs
 from .channel import Channel, Dense, Uniform
 
 
-class NoiseModel:
+@exported
+class NoiseModel(Versioned):
     """How labels are corrupted: ``matrix[k, l] = P(noisy = k | clean = l)``.
 
     Columns sum to one. A noise model is immutable, and serves data on any device.
@@ -24,9 +28,9 @@ class NoiseModel:
             requires grad, the finite-sample correction is differentiable in it.
     """
 
-    _channel: Channel
+    channel: Channel
     _epsilon: float
-    _graph: Tensor | None = None
+    graph: Tensor | None = None
 
     def __init__(self, matrix: Any) -> None:
         with torch.inference_mode(False):
@@ -35,15 +39,15 @@ class NoiseModel:
     def _adopt(self, matrix: Tensor) -> None:
         size = len(matrix)
         self._device = matrix.device
-        self._graph = matrix if matrix.requires_grad else None
+        self.graph = matrix if matrix.requires_grad else None
         matrix = matrix.detach()
         epsilon = float(matrix[1, 0]) * size
         if epsilon < 1 - 1e-9 and (matrix - _mixture(size, epsilon, matrix.device)).norm() < 1e-13:
-            self._channel, self._epsilon = Uniform(size, epsilon), epsilon
+            self.channel, self._epsilon = Uniform(size, epsilon), epsilon
             return
         remedy = "Merge those classes, or check the matrix."
         inverse = checks.invert(matrix, checks.MAX_CONDITION, "`matrix`", remedy)
-        self._channel = Dense(matrix.T.contiguous(), inverse.T.contiguous())
+        self.channel = Dense(matrix.T.contiguous(), inverse.T.contiguous())
         self._epsilon = (1 - float(matrix.diagonal().mean())) * size / (size - 1)
 
     @classmethod
@@ -51,7 +55,7 @@ class NoiseModel:
         """With chance ``epsilon``, the label is redrawn from all classes, its own included."""
         model = cls.__new__(cls)
         model._epsilon, model._device = number(epsilon, "epsilon", 0, 1, "[)"), CPU
-        model._channel = Uniform(whole(num_classes, "num_classes", 2), model._epsilon)
+        model.channel = Uniform(whole(num_classes, "num_classes", 2), model._epsilon)
         return model
 
     @classmethod
@@ -122,7 +126,7 @@ class NoiseModel:
                 coverage, so the default adds one pseudo-count to the diagonal alone.
         """
         size = whole(num_classes, "num_classes", 2)
-        return cls._from_estimate(
+        return cls.from_estimate(
             pairs.estimate(clean, noisy, size, family, laplace),
             size,
             "Verify more pairs, try family='randomized_response', or use `estimate_noise` with "
@@ -130,7 +134,7 @@ class NoiseModel:
         )
 
     @classmethod
-    def _from_estimate(cls, estimate: Tensor, num_classes: int, remedy: str) -> Self:
+    def from_estimate(cls, estimate: Tensor, num_classes: int, remedy: str) -> Self:
         """From an estimate of T, or a 0-dim estimate of ε, unless it is badly conditioned."""
         limit, subject = checks.MAX_ESTIMATE_CONDITION, "The estimated transition matrix"
         if estimate.ndim:
@@ -147,7 +151,7 @@ class NoiseModel:
     @property
     def num_classes(self) -> int:
         """K."""
-        return self._channel.num_classes
+        return self.channel.num_classes
 
     @property
     def epsilon(self) -> float:
@@ -157,20 +161,20 @@ class NoiseModel:
     @property
     def matrix(self) -> Tensor:
         """A float64 copy of the ``[K, K]`` matrix T."""
-        if self._graph is not None:
-            return self._graph.clone()
-        if isinstance(self._channel, Dense):
-            return self._channel.by_clean.T.contiguous()
-        return _mixture(self.num_classes, self._channel.epsilon, self._device)
+        if self.graph is not None:
+            return self.graph.clone()
+        if isinstance(self.channel, Dense):
+            return self.channel.by_clean.T.contiguous()
+        return _mixture(self.num_classes, self.channel.epsilon, self._device)
 
     @property
     def inverse(self) -> Tensor:
         """A float64 copy of the ``[K, K]`` matrix inverse W = T⁻¹. It may have negative entries."""
-        if self._graph is not None:
-            return self._graph.inverse()
+        if self.graph is not None:
+            return self.graph.inverse()
         checks.check_dense_size(self.num_classes)
         classes = torch.arange(self.num_classes, device=self._device)
-        return self._channel.weights(classes).T.contiguous()
+        return self.channel.weights(classes).T.contiguous()
 
     def corrupt(self, labels: Any, generator: torch.Generator | None = None) -> Tensor:
         """Draw a noisy label for each class index. The shape stays, and so does −100.
@@ -186,15 +190,27 @@ class NoiseModel:
             draws = backend.uniform(len(flat), generator, device, torch.float64)
         else:
             draws = backend.uniform(len(flat), generator, device).double()
-        noisy = self._channel.to(device).sample(flat.clamp(min=0), draws)
+        noisy = self.channel.to(device).sample(flat.clamp(min=0), draws)
         return torch.where(flat < 0, flat, noisy).reshape(labels.shape).to(labels.device)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def described_as(self, epsilon: float) -> Self:
+        """A copy that reports the ε which its constructor was given before it was saved."""
+        twin = copy.copy(self)
+        twin._epsilon = epsilon
+        return twin
+
+    def pack(self) -> State:
         # An autograd graph can be neither copied nor pickled.
-        return {**self.__dict__, "_graph": None}
+        channel = {field.name: getattr(self.channel, field.name) for field in fields(self.channel)}
+        return {"channel": channel, "epsilon": self._epsilon, "device": self._device}
+
+    def unpack(self, state: State) -> None:
+        kind = Uniform if "epsilon" in state["channel"] else Dense
+        self.channel, self._epsilon = kind(**state["channel"]), state["epsilon"]
+        self._device = state["device"]
 
     def __repr__(self) -> str:
-        kind = ".randomized_response" if isinstance(self._channel, Uniform) else ""
+        kind = ".randomized_response" if isinstance(self.channel, Uniform) else ""
         return f"NoiseModel{kind}(num_classes={self.num_classes}, epsilon={self.epsilon:.4g})"
 
 

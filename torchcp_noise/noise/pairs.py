@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import choice, number
-from .._backend import CPU, wide_device
-from .._outputs import INPUTS, check_outputs, read_outputs, working_dtype
-from .._tensors import IGNORE_INDEX, read_labels
-from .._warnings import NoiseMismatchWarning, SmallSampleWarning, warn
+from ..devices.backend import CPU, wide_device
+from ..inputs.arguments import choice, number
+from ..inputs.arrays import IGNORE_INDEX, read_labels
+from ..inputs.outputs import INPUTS, check_outputs, read_outputs, working_dtype
+from ..inputs.warnings import NoiseMismatchWarning, SmallSampleWarning, warn
 from .checks import check_dense_size
 
 FAMILIES = ("general", "randomized_response")

@@ -1,0 +1,1 @@
+"""The mathematics of corrections, as stateless functions."""

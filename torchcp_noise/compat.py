@@ -1,0 +1,83 @@
+"""What the imports and pickles of commit 88d4a7e need. Nothing in the package depends on this."""
+
+import sys
+from types import ModuleType, SimpleNamespace
+from typing import Any
+
+from .inputs import warnings
+from .inputs.pickling import MIGRATIONS, PACKAGE, State
+from .layer import ConformalLayer
+from .layer.settings import CHECKS, Settings
+from .methods import last_crossing, method, standard
+from .methods.paper import asymptotic, clarkson, finite_sample, label_conditional, simplified
+from .noise.channel import Channel, Uniform
+from .noise.model import NoiseModel
+
+
+def _records(*names: str) -> ModuleType:
+    """Stands in for a module of internal classes. Their attributes are read below."""
+    module = ModuleType("records")
+    vars(module).update(dict.fromkeys(names, SimpleNamespace))
+    return module
+
+
+_MOVED = {
+    "_warnings": warnings,
+    "_stream": _records("ExactStream", "SketchStream", "Scorer"),
+    "calibration.histogram": _records("Histogram"),
+    "calibration.sketch": _records("Sketch"),
+    "calibration.asymptotic": asymptotic,
+    "calibration.clarkson": clarkson,
+    "calibration.finite_sample": finite_sample,
+    "calibration.label_conditional": label_conditional,
+    "calibration.last_crossing": last_crossing,
+    "calibration.method": method,
+    "calibration.simplified": simplified,
+    "calibration.standard": standard,
+}
+
+
+def _channel(channel: Channel) -> State:
+    kept = ("num_classes", "epsilon") if isinstance(channel, Uniform) else ("by_clean", "by_noisy")
+    return {name: getattr(channel, name) for name in kept}
+
+
+def _noise(old: State) -> State:
+    channel = _channel(old["_channel"])
+    return {"channel": channel, "epsilon": old["_epsilon"], "device": old["_device"]}
+
+
+def _stream(old: Any, settings: Settings) -> State:
+    """The waiting batches, with settings that would have taken them in as they were."""
+    noise, bins = settings.noise, getattr(old, "_bins", None)
+    if old.channel != noise.channel:
+        noise = NoiseModel.__new__(NoiseModel)
+        noise.unpack({**settings.noise.pack(), "channel": _channel(old.channel)})
+    sampled = "asymptotic" if getattr(old, "_sampled", False) else "standard"
+    settings = settings.changed(
+        noise=noise, score=old.scorer.score, inputs=old.scorer.inputs, bins=bins, confidence=None
+    ).changed(method="label_conditional" if old.scorer.by_class else sampled)
+    state = {"settings": settings, "size": old.size, "dtype": old.dtype, "device": old.device}
+    if bins is None:
+        return {**state, "totals": vars(old)["_totals"], "blocks": vars(old)["_blocks"]}
+    sketch = dict(vars(vars(old)["_sketch"]))
+    sketch["table"] = sketch.pop("histogram").table
+    del sketch["channel"]
+    return {**state, "totals": vars(old)["_totals"], "sketch": sketch}
+
+
+def _layer(old: State) -> State:
+    settings = Settings.checked(**{name: old.pop(name) for name in CHECKS if name in old})
+    result, table, stream = (old.pop(name) for name in ("_calibration", "_p_values", "_stream"))
+    fitted = result and {"settings": settings, "calibration": result, "p_values": table}
+    waiting = _stream(stream, settings) if stream.size else None
+    return {**old, "settings": settings, "_fitted": fitted, "_stream": waiting}
+
+
+def install() -> None:
+    """Make the old module paths importable, and the old pickles readable."""
+    MIGRATIONS.update({NoiseModel: _noise, ConformalLayer: _layer})
+    for path, module in _MOVED.items():
+        parent, _, name = f"{PACKAGE}.{path}".rpartition(".")
+        sys.modules[f"{parent}.{name}"] = module
+        setattr(sys.modules[parent], name, module)

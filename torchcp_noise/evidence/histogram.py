@@ -1,0 +1,97 @@
+"""Signed mass on a fixed grid that resolves scores near 0, near 1 and outside [0, 1]."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from ..devices.backend import CPU, chunks
+from ..noise.channel import Channel, Dense, Uniform
+
+# Distances from 0 and from 1 are resolved between these, which are 64 octaves of float32 bits.
+_NEAREST, _FARTHEST = 2.0**-40, 2.0**24
+_SPAN = 64 << 23
+
+
+def _log_size(values: Tensor, sign: int) -> Tensor:
+    """An integer logarithm of the part of ``values`` that has this sign: the float's own bits."""
+    low, high = sorted((sign * _NEAREST, sign * _FARTHEST))
+    return values.clamp(low, high).view(torch.int32)
+
+
+def bin_of(scores: Tensor, bins: int) -> Tensor:
+    """The bin of each score.
+
+    Within (0, 1) the bins are about even in log(s) − log(1 − s). Every step is exactly monotone
+    and correctly rounded, so all devices agree and no score lands beyond a larger one.
+    """
+    above, below = scores.float(), (1 - scores).float()
+    position = _log_size(above, 1).sub_(_log_size(below, 1))
+    position += _log_size(below, -1).sub_(_log_size(above, -1))
+    return position.float().mul_((bins - 1) / (4 * _SPAN)).add_(bins / 2).long()
+
+
+@lru_cache(maxsize=8)
+def upper_edges(bins: int, dtype: torch.dtype) -> Tensor:
+    """``[bins]`` largest numbers of ``dtype`` that fall in each bin or an earlier one."""
+    integer = torch.int64 if dtype == torch.float64 else torch.int32
+
+    def decode(rank: Tensor) -> Tensor:
+        return rank.abs().view(dtype).copysign(rank.sign())
+
+    target = torch.arange(bins, device=CPU)
+    high = torch.full((bins,), torch.inf, dtype=dtype, device=CPU).view(integer)
+    low = -high
+    # Bisection on the bit patterns makes the edges agree with `bin_of` to the last bit.
+    for _ in range(torch.iinfo(integer).bits):
+        middle = (low | high) - ((low ^ high) >> 1)
+        inside = bin_of(decode(middle), bins) <= target
+        low, high = torch.where(inside, middle, low), torch.where(inside, high, middle - 1)
+    return decode(low)
+
+
+class Histogram:
+    """Counts and signed weight per bin. Two histograms merge by adding their ``table``."""
+
+    def __init__(self, bins: int, channel: Channel, device: torch.device) -> None:
+        self.bins = bins
+        self.channel = channel
+        # All scores, scores at the noisy label, positive weight and negative weight.
+        self.table = torch.zeros(4, bins, dtype=torch.float64, device=device)
+
+    @property
+    def counts(self) -> Tensor:
+        return self.table[0]
+
+    @property
+    def labelled(self) -> Tensor:
+        return self.table[1]
+
+    def add(self, scores: Tensor, labels: Tensor) -> None:
+        """Count ``[n, K]`` scores with ``[n]`` noisy labels."""
+        one = self.table.new_ones(1)
+        for part in chunks(len(scores), scores.shape[1], scores.device):
+            index = bin_of(scores[part], self.bins)
+            own = index.gather(1, labels[part, None]).flatten()
+            index = index.flatten()
+            self.counts.scatter_add_(0, index, one.expand(len(index)))
+            self.labelled.scatter_add_(0, own, one.expand(len(own)))
+            if isinstance(self.channel, Dense):
+                weights = self.channel.weights(labels[part]).flatten()
+                # The sign bit, spread to 0 or -1, sends negative weights to the next row.
+                index.sub_(weights.view(torch.int64) >> 63, alpha=self.bins)
+                self.table[2:].view(-1).scatter_add_(0, index, weights)
+
+    def signed(self) -> tuple[Tensor, Tensor]:
+        """``[bins]`` positive and negative weight."""
+        if isinstance(self.channel, Uniform):
+            others = self.counts - self.labelled
+            return self.channel.diagonal * self.labelled, self.channel.off_diagonal * others
+        return self.table[2], self.table[3]
+
+    def profile(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """G entering each bin, G leaving it, and the least and most that G can be inside it."""
+        positive, negative = self.signed()
+        leaving = (positive + negative).cumsum(0)
+        entering = torch.nn.functional.pad(leaving[:-1], (1, 0))
+        return entering, leaving, entering + negative, entering + positive

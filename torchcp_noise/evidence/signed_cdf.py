@@ -1,0 +1,182 @@
+"""The signed CDF, exact over all n·K scores.
+
+A coarse histogram bounds G inside each bin, which shows the few bins that can hold an answer. Only
+scores in those bins are ever searched, a chunk at a time.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..devices import backend
+from ..noise.channel import Channel, Uniform, weighted_hits
+from .histogram import Histogram, bin_of, upper_edges
+from .protocol import Staircase, sample_capacity, slack
+
+_MAX_BINS = 1 << 16
+# The most points at which one pass over the scores evaluates G.
+_MAX_QUERIES = 1 << 21
+# Fewer scores than this do not repay working out the edges of the bins.
+_MIN_FOR_SPAN = 1 << 22
+
+
+class SignedCDF:
+    """The ``Evidence`` of ``[n, K]`` checked scores and ``[n]`` noisy labels.
+
+    Under randomized response, the weights tell only the labelled score from the rest. So a row's
+    scores may come in any order, with ``columns`` saying where its labelled score is.
+    """
+
+    def __init__(
+        self, scores: Tensor, labels: Tensor, channel: Channel, columns: Tensor | None = None
+    ) -> None:
+        device = backend.wide_device(scores.device)
+        self.scores, labels = scores.to(device), labels.to(device)
+        self.labels = labels if columns is None else columns.to(device)
+        counts = labels.new_zeros(channel.num_classes, dtype=torch.float64)
+        self.label_counts = counts.scatter_add_(0, labels, counts.new_ones(1).expand(len(labels)))
+        self.channel = channel.to(device)
+        self.num_samples = len(scores)
+        self._bins = min(_MAX_BINS, max(256, scores.numel()))
+        # Pruning keeps far more room than rounding needs: a spare bin costs only time.
+        self._margin = 1e3 * slack(self.num_samples)
+
+    @cached_property
+    def labelled(self) -> Tensor:
+        """``[n]`` scores at the noisy labels, ascending."""
+        return backend.sort_values(self.scores.gather(1, self.labels[:, None])[:, 0])
+
+    @cached_property
+    def _histogram(self) -> Histogram:
+        histogram = Histogram(self._bins, self.channel, self.scores.device)
+        histogram.add(self.scores, self.labels)
+        return histogram
+
+    @cached_property
+    def _profile(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return self._histogram.profile()
+
+    def _chunks(self) -> Iterator[slice]:
+        return backend.chunks(self.num_samples, self.scores.shape[1], self.scores.device)
+
+    def _within(self, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The scores in the ``[bins]`` wanted bins, with their weights, a chunk at a time."""
+        span = self._narrow_span(wanted)
+        for part in self._chunks():
+            scores = self.scores[part]
+            if span is None:
+                rows, classes = wanted.take(bin_of(scores, self._bins)).nonzero(as_tuple=True)
+            else:
+                rows, classes = (scores.clamp(span[0], span[1]) == scores).nonzero(as_tuple=True)
+                inside = wanted[bin_of(scores[rows, classes], self._bins)].nonzero()[:, 0]
+                rows, classes = rows[inside], classes[inside]
+            yield scores[rows, classes], self.channel.entries(classes, self.labels[part][rows])
+
+    def _narrow_span(self, wanted: Tensor) -> list[float] | None:
+        """A range that holds the wanted bins and few scores. It is cheaper to test than a bin."""
+        if self.scores.numel() < _MIN_FOR_SPAN or not backend.on_host(wanted) or not wanted.any():
+            return None
+        first, last = wanted.nonzero()[[0, -1], 0].tolist()
+        if first == 0 or self._histogram.counts[first : last + 1].sum() > self.scores.numel() / 10:
+            return None
+        return upper_edges(self._bins, self.scores.dtype)[[first - 1, last]].tolist()
+
+    def _labelled_within(self, wanted: Tensor) -> Tensor:
+        """The distinct labelled scores in the wanted bins, ascending."""
+        parts = backend.chunks(self.num_samples, 1, self.scores.device)
+        pieces = (self.labelled[part] for part in parts)
+        found = torch.cat([piece[wanted[bin_of(piece, self._bins)]] for piece in pieces])
+        distinct: Tensor = found.unique_consecutive()
+        return distinct
+
+    def at(self, points: Tensor, *, from_below: bool = False) -> Tensor:
+        """G, or its left limit, at ascending points."""
+        entering, leaving, _, _ = self._profile
+        home = bin_of(points, self._bins)
+        wanted = torch.zeros_like(entering, dtype=torch.bool).index_fill_(0, home, True)
+        gained = entering.new_zeros(len(points) + 1)
+        for scores, weights in self._within(wanted):
+            gained.scatter_add_(0, torch.searchsorted(points, scores, right=from_below), weights)
+        elsewhere = (leaving - entering).masked_fill_(wanted, 0).cumsum(0)
+        return gained[:-1].cumsum(0) + elsewhere[home]
+
+    def unbounded(self) -> Tensor:
+        return backend.scalar(torch.inf, self.scores)
+
+    def order_statistic(self, rank: int) -> Tensor:
+        return self.labelled[rank - 1].clone() if rank <= self.num_samples else self.unbounded()
+
+    def first_crossing(self, level: float, discount: float = 0.0) -> Tensor:
+        _, _, least, most = self._profile
+        counts = self._histogram.labelled
+        sure = (least - discount * counts.cumsum(0) >= level + self._margin) & (counts > 0)
+        not_too_late = sure.cumsum(0) - sure.long() == 0
+        points = self._labelled_within((most >= level - self._margin) & not_too_late)
+        if len(points) == 0:
+            return self.unbounded()
+        passed = torch.searchsorted(self.labelled, points, right=True).double()
+        short = self.at(points) - discount * passed < level - slack(self.num_samples)
+        return points.masked_fill(short, torch.inf).min()
+
+    def _rises(self, wanted: Tensor) -> Iterator[Tensor]:
+        """Ascending batches of the scores of positive weight in the wanted bins."""
+        if isinstance(self.channel, Uniform):
+            yield self._labelled_within(wanted)
+            return
+        batch = self.scores.new_empty(0)
+        pending: list[Tensor] = []
+        waiting = 0
+        for scores, weights in self._within(wanted):
+            pending.append(scores[weights > 0])
+            waiting += len(pending[-1])
+            if waiting > _MAX_QUERIES:
+                batch = backend.sort_values(torch.cat([batch, *pending])).unique_consecutive()
+                pending, waiting = [], 0
+                if len(batch) > _MAX_QUERIES // 2:
+                    yield batch
+                    batch = batch[:0]
+        yield backend.sort_values(torch.cat([batch, *pending])).unique_consecutive()
+
+    def staircase(self, level: int | None = None) -> Staircase:
+        # G falls between scores of positive weight, so its minima are left limits at those. A bin
+        # matters if G can be below some level inside it, and stays at that level after it.
+        _, leaving, least, _ = self._profile
+        low, high = (1, self.num_samples) if level is None else (level, level)
+        held = (leaving.flip(0).cummin(0).values.flip(0) + self._margin).floor().clamp(max=high)
+        wanted = (held >= low) & (least - self._margin < held)
+        result = Staircase(self.scores.new_empty(0), leaving.new_empty(0))
+        for batch in self._rises(wanted):
+            points, order = torch.cat([result.points, batch]).sort()
+            limits = torch.cat([result.levels, self.at(batch, from_below=True)])
+            result = Staircase.from_limits(points, limits[order], self.num_samples)
+        return result
+
+    def labelled_staircase(self) -> Staircase:
+        points = self.labelled.unique_consecutive()
+        return Staircase(points, torch.searchsorted(self.labelled, points).double())
+
+    def peak(self, above: float) -> float:
+        _, leaving, _, most = self._profile
+        highest = float(leaving.max())
+        if highest > above:
+            return highest
+        points = self._labelled_within(most > above)
+        return max(highest, float(self.at(points).max())) if len(points) else highest
+
+    def sample(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        capacity = sample_capacity(self.channel.num_classes)
+        if self.num_samples <= capacity:
+            return self.scores, self.labels
+        keys = backend.uniform(self.num_samples, generator, self.scores.device)
+        rows = keys.topk(capacity, largest=False).indices
+        return self.scores[rows], self.labels[rows]
+
+    def summary(self, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        hits, members = self.label_counts.new_zeros(2)
+        for part in self._chunks():
+            sets = self.scores[part] <= threshold
+            hits = hits + weighted_hits(self.channel, sets, self.labels[part]).sum()
+            members = members + sets.sum()
+        return hits / self.num_samples, members / self.num_samples

@@ -1,0 +1,102 @@
+"""A mergeable summary of the scores whose size does not grow with n.
+
+Every answer is that of the exact method on scores rounded up to the grid. The grid is fixed before
+any label is seen, so the guarantees of the marginal methods carry over.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..devices import backend
+from ..noise.channel import Channel
+from .histogram import Histogram, bin_of, upper_edges
+from .protocol import Staircase, sample_capacity, slack
+
+MIN_BINS, MAX_BINS = 16, 1 << 22
+
+
+class Sketch:
+    """The ``Evidence`` of a stream: a histogram, label counts, and a uniform sample of rows."""
+
+    def __init__(
+        self, bins: int, channel: Channel, dtype: torch.dtype, device: torch.device, sampled: bool
+    ) -> None:
+        device = backend.wide_device(device)
+        size = channel.num_classes
+        self.channel = channel.to(device)
+        self.histogram = Histogram(bins, self.channel, device)
+        self.label_counts = torch.zeros(size, dtype=torch.float64, device=device)
+        self.num_samples = 0
+        # The sample is the rows with the least random keys, so samples merge by their keys.
+        capacity = sample_capacity(size) if sampled else 0
+        self.keys = torch.full((capacity,), torch.inf, dtype=torch.float32, device=device)
+        self.scores = torch.zeros(capacity, size, dtype=dtype, device=device)
+        self.labels = torch.zeros(capacity, dtype=torch.int64, device=device)
+
+    def add(self, scores: Tensor, labels: Tensor, generator: torch.Generator | None) -> None:
+        """Take in ``[n, K]`` checked scores and ``[n]`` noisy labels."""
+        scores, labels = scores.to(self.keys.device), labels.to(self.keys.device)
+        self.histogram.add(scores, labels)
+        self.label_counts.scatter_add_(0, labels, self.label_counts.new_ones(1).expand(len(labels)))
+        self.num_samples += len(labels)
+        if len(self.keys):
+            self.offer(backend.uniform(len(labels), generator, labels.device), scores, labels)
+
+    def offer(self, keys: Tensor, scores: Tensor, labels: Tensor) -> None:
+        """Let rows compete, by their keys, for a place in the sample."""
+        capacity = len(self.keys)
+        pool = torch.cat([self.keys, keys])
+        winners = pool.topk(capacity, largest=False, sorted=False).indices
+        won = torch.zeros_like(pool, dtype=torch.bool).index_fill_(0, winners, True)
+        vacated, entering = (~won[:capacity]).nonzero()[:, 0], won[capacity:].nonzero()[:, 0]
+        self.keys[vacated] = keys[entering]
+        self.scores[vacated] = scores[entering]
+        self.labels[vacated] = labels[entering]
+
+    def pack(self) -> dict[str, Any]:
+        """All that ``add`` has accumulated, as plain values."""
+        names = ("label_counts", "num_samples", "keys", "scores", "labels")
+        return {"table": self.histogram.table, **{name: getattr(self, name) for name in names}}
+
+    def unpack(self, state: dict[str, Any]) -> None:
+        """Take up what ``pack`` returned."""
+        self.histogram.table = state["table"]
+        vars(self).update({name: value for name, value in state.items() if name != "table"})
+
+    def _edges(self) -> Tensor:
+        return upper_edges(self.histogram.bins, self.scores.dtype).to(self.scores.device)
+
+    def _first_edge(self, reached: Tensor) -> Tensor:
+        return self._edges().masked_fill(~reached, torch.inf).min()
+
+    def unbounded(self) -> Tensor:
+        return backend.scalar(torch.inf, self.scores)
+
+    def order_statistic(self, rank: int) -> Tensor:
+        return self._first_edge(self.histogram.labelled.cumsum(0) >= rank)
+
+    def first_crossing(self, level: float, discount: float = 0.0) -> Tensor:
+        counts = self.histogram.labelled
+        leaving = self.histogram.profile()[1] - discount * counts.cumsum(0)
+        return self._first_edge((leaving >= level - slack(self.num_samples)) & (counts > 0))
+
+    def staircase(self, level: int | None = None) -> Staircase:
+        return Staircase.from_limits(self._edges(), self.histogram.profile()[0], self.num_samples)
+
+    def labelled_staircase(self) -> Staircase:
+        counts = self.histogram.labelled
+        return Staircase.from_limits(self._edges(), counts.cumsum(0) - counts, self.num_samples)
+
+    def peak(self, above: float) -> float:
+        return float(self.histogram.profile()[1].max())
+
+    def sample(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
+        rows = self.keys.isfinite().nonzero()[:, 0]
+        return self.scores[rows], self.labels[rows]
+
+    def summary(self, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        last = bin_of(threshold[None], self.histogram.bins)
+        hits, members = self.histogram.profile()[1][last], self.histogram.counts.cumsum(0)[last]
+        return hits[0] / self.num_samples, members[0] / self.num_samples

@@ -1,0 +1,161 @@
+"""The public edge for model outputs: any supported layout becomes ``[n, K]`` rows."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..devices.backend import chunks
+from .arrays import as_tensor, first_true, read_labels
+from .warnings import warn
+
+INPUTS = ("logits", "probabilities")
+_OUTPUT_KEYS = ("logits", "out", "output", "outputs", "probabilities", "probs")
+# Wide enough for bfloat16, and for probabilities printed to two decimals.
+_SUM_TOLERANCE = 0.03
+# Fewer single logits than this can all fall in [0, 1] by chance.
+_SUSPECT_BINARY_ROWS = 30
+
+
+class Rows(NamedTuple):
+    """``[n, K]`` values, with the ``shape`` that n unfolds to and the class axis ``dim``."""
+
+    values: Tensor
+    shape: tuple[int, ...]
+    dim: int
+
+    def restore(self, result: Tensor) -> Tensor:
+        """Give an ``[n, K]`` result the layout that the outputs came in."""
+        return result.reshape(*self.shape, result.shape[1]).movedim(-1, self.dim)
+
+
+def unwrap(outputs: Any) -> Any:
+    """The class scores inside a model's tuple, dict or object with ``.logits``."""
+    if isinstance(outputs, Tensor) or hasattr(outputs, "__array__"):
+        return outputs
+    if isinstance(outputs, Mapping):
+        keys = [key for key in _OUTPUT_KEYS if key in outputs] or list(outputs)
+        if len(keys) != 1 and not any(key in _OUTPUT_KEYS for key in keys):
+            raise ValueError(f"Cannot tell which of {keys} holds the outputs. Name it 'logits'.")
+        return outputs[keys[0]]
+    if hasattr(outputs, "logits"):
+        return outputs.logits
+    if isinstance(outputs, tuple):
+        # A scalar loss may come first.
+        for item in outputs:
+            if isinstance(item, Tensor) and item.ndim > 0:
+                return item
+    return outputs
+
+
+def working_dtype(values: Tensor) -> torch.dtype:
+    """The precision that scores are computed in: never less than float32."""
+    return torch.float64 if values.dtype == torch.float64 else torch.float32
+
+
+def to_rows(
+    values: Tensor, num_classes: int | None, dim: int, name: str, inputs: str | None = None
+) -> Rows:
+    """Flatten every axis but the class axis. With ``inputs``, one column means two classes."""
+    given = list(values.shape)
+    may_be_binary = inputs is not None and num_classes in (2, None)
+    if values.ndim == 1 and may_be_binary:
+        values, dim = values[:, None], 1
+    if values.ndim < 2:
+        problem = "is empty" if values.numel() == 0 else f"has shape {given}"
+        raise ValueError(f"`{name}` {problem}. Pass a row per example and a column per class.")
+    if not -values.ndim <= dim < values.ndim:
+        raise ValueError(f"dim={dim} is not an axis of `{name}`, which has shape {given}.")
+    dim %= values.ndim
+    values = values.movedim(dim, -1)
+    shape, width = tuple(values.shape[:-1]), values.shape[-1]
+    values = values.flatten(0, -2)
+    if width == 1 and may_be_binary:
+        values = values.to(working_dtype(values))
+        if inputs == "probabilities":
+            return Rows(torch.cat([1 - values, values], 1), shape, dim)
+        largest = torch.finfo(torch.float32).max
+        return Rows(torch.cat([torch.zeros_like(values), values.clamp(max=largest)], 1), shape, dim)
+    if num_classes is not None and width != num_classes:
+        raise ValueError(
+            f"`{name}` has {width} classes along axis {dim} of its shape {given}, but "
+            f"{num_classes} classes are expected. Check the noise model's size, and the class "
+            "axis `dim`."
+        )
+    return Rows(values, shape, dim)
+
+
+def read_outputs(outputs: Any, num_classes: int | None, dim: int, inputs: str) -> Rows:
+    """Model outputs as rows. No value is read, so this is safe to trace."""
+    values = as_tensor(unwrap(outputs), "outputs")
+    if values.dtype == torch.bool:
+        raise ValueError(
+            "`outputs` is boolean, as prediction sets are. Pass the network's logits or "
+            "probabilities, from before the conformal layer."
+        )
+    if not values.is_floating_point():
+        values = values.float()
+    return to_rows(values, num_classes, dim, "outputs", inputs)
+
+
+def attach_labels(rows: Rows, labels: Any, ignore_index: int) -> tuple[Tensor, Tensor | None]:
+    """``[n]`` labels on the rows' device, and the rows to keep, if any is to be left out."""
+    flat = read_labels(labels, rows.values.shape[1], rows.shape, rows.dim, ignore_index)
+    flat = flat.to(rows.values.device)
+    kept = flat != ignore_index
+    return flat, None if kept.all() else kept
+
+
+def _first_bad(bad: Tensor, kept: Tensor | None) -> int | None:
+    return first_true(bad if kept is None else bad & kept)
+
+
+def check_not_nan(values: Tensor, name: str, kept: Tensor | None = None) -> None:
+    """Refuse ``[n, K]`` values with a NaN in a kept row."""
+    row = _first_bad(values.amax(1).isnan(), kept)
+    if row is not None:
+        raise ValueError(f"`{name}` contains NaN, first in row {row}. Fix or drop such rows.")
+
+
+def _not_probabilities(values: Tensor) -> Tensor:
+    totals = values.new_empty(len(values), dtype=working_dtype(values))
+    for part in chunks(len(values), values.shape[1], values.device):
+        totals[part] = values[part].sum(1, dtype=totals.dtype)
+    return (values.amin(1) < 0) | ((totals - 1).abs() > _SUM_TOLERANCE)
+
+
+def check_outputs(values: Tensor, inputs: str, kept: Tensor | None = None) -> None:
+    """Refuse ``[n, K]`` outputs whose kept rows are not what ``inputs`` declares."""
+    if len(values) == 0:
+        return
+    top = values.amax(1)
+    row = _first_bad(~top.isfinite(), kept)
+    if row is not None:
+        check_not_nan(top[:, None], "outputs", kept)
+        raise ValueError(
+            f"Row {row} of `outputs` holds +inf, or -inf for every class, so it has no softmax. "
+            "Fix or drop such rows."
+        )
+    if inputs == "probabilities":
+        row = _first_bad(_not_probabilities(values), kept)
+        if row is not None:
+            raise ValueError(
+                f"inputs='probabilities', but row {row} of `outputs` sums to "
+                f"{float(values[row].float().sum()):.3g} and its least entry is "
+                f"{float(values[row].min()):.3g}. For logits or log-probabilities, pass "
+                "inputs='logits'."
+            )
+    elif _first_bad(top > 1, kept) is None:
+        values = values if kept is None else values[kept]
+        if _look_like_probabilities(values):
+            warn(
+                "inputs='logits', but the outputs look like probabilities, and would pass "
+                "through a second softmax. If they are, pass inputs='probabilities'."
+            )
+
+
+def _look_like_probabilities(values: Tensor) -> bool:
+    if values.shape[1] == 2 and len(values) >= _SUSPECT_BINARY_ROWS and not values[:, 0].any():
+        return bool(values.min() >= 0 and values.max() > 0)
+    return len(values) > 0 and not _not_probabilities(values).any()

@@ -1,0 +1,1 @@
+"""The methods of Bortolotti et al., and those that they compare with."""
