@@ -31,6 +31,8 @@ METHODS = (
     "label_conditional+",
     "clarkson",
     "last_crossing",
+    "descent",
+    "descent_by_class",
 )
 CLEAN = "clean labels"
 

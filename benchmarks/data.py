@@ -80,6 +80,12 @@ def noise_model(kind: str, classes: int, epsilon: float, nu: float = 0.2) -> tn.
     return tn.NoiseModel.randomized_response(classes, epsilon)
 
 
+def pair_flips(classes: int, rate: float) -> tn.NoiseModel:
+    """A share ``rate`` of each class is labelled as the next class."""
+    identity = torch.eye(classes, dtype=torch.float64)
+    return tn.NoiseModel((1 - rate) * identity + rate * identity.roll(1, 0))
+
+
 def random_noise(classes: int, seed: int, strength: float = 0.3) -> tn.NoiseModel:
     """An asymmetric T with uneven columns."""
     generator = seeded(seed)

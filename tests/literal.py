@@ -174,3 +174,32 @@ def last_crossing(scores, labels, W, m):
             break
         threshold = t
     return threshold
+
+
+def walk(scores, weights, keys, level):
+    """The first event, by falling score and then falling key, whose sum exceeds the level."""
+    if level < 0:
+        return math.inf
+    events = [
+        (value, key, sum(w for s, w in zip(row, jumps, strict=True) if s == value))
+        for row, jumps, key in zip(scores, weights, keys, strict=True)
+        for value in set(row)
+    ]
+    total = 0.0
+    for value, _, jump in sorted(events, reverse=True):
+        total += jump
+        if total > level + 1e-9:
+            return value
+    raise AssertionError("the walk did not stop")
+
+
+def reserve(matrix, label, rows):
+    """The largest over j of the lesser of Scarf's bound and Chernoff's."""
+    weights, others = np.linalg.inv(matrix)[label], np.arange(len(matrix)) != label
+    variances = weights**2 @ matrix - (weights @ matrix) ** 2
+    rates = np.logspace(-4, 1, 200) / np.abs(weights).max()
+    logs = np.log(np.exp(rates[:, None] * weights) @ matrix)
+    j = np.arange(1, rows + 2)[:, None]
+    scarf = (j * variances[label] + (rows + 1 - j) * variances[others].max()) / (4 * j)
+    exponent = j * logs[:, label] + (rows + 1 - j) * logs[:, others].max(1) - 1 - np.log(rates * j)
+    return np.minimum(scarf[:, 0], (exponent / rates).min(1)).max()

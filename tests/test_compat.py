@@ -18,7 +18,7 @@ FIXTURE = torch.load(io.BytesIO(gzip.decompress(_PACKED)), weights_only=True)
 LOGITS, NOISY = FIXTURE["logits"], FIXTURE["noisy"]
 UNIFORM = tn.NoiseModel.randomized_response(4, 0.1)
 
-pytestmark = pytest.mark.filterwarnings("ignore:The saved layer has")
+pytestmark = pytest.mark.filterwarnings("ignore:The saved layer")
 
 
 def released(raw):
@@ -42,6 +42,9 @@ def test_a_pickled_layer_gives_the_same_sets_and_keeps_its_batches(name, load):
         assert model(LOGITS).equal(case["sets"])
     if "p_values" in case:
         assert model[1].p_values(LOGITS).equal(case["p_values"])
+    if name == "alpha set afterwards":
+        assert model[1].alpha == model[1].calibration.alpha == 0.2
+        model[1].alpha = 0.3
     model[1].update(LOGITS[100:], NOISY[100:])
     found = model[1].compute()
     assert found.num_samples == case["num_samples"]
@@ -109,3 +112,18 @@ def test_a_pickle_of_a_later_format_is_refused():
 def test_a_public_name_imports_from_the_module_that_defined_it(path):
     module, _, name = path.rpartition(".")
     assert getattr(importlib.import_module(f"torchcp_noise.{module}"), name) is getattr(tn, name)
+
+
+@pytest.mark.parametrize("name", FIXTURE["layers"])
+def test_a_state_of_version_one_opens_alone_and_is_saved_again_as_version_two(name):
+    case = FIXTURE["layers"][name]
+    assert case["state"]["format_version"] == 1
+    score = torch.neg if name == "callable" else None
+    layer = tn.ConformalLayer.from_state_dict(case["state"], score)
+    assert layer.state_dict()["format_version"] == 2
+    again = tn.ConformalLayer.from_state_dict(layer.state_dict(), score)
+    assert repr(again) == repr(layer)
+    if "sets" in case:
+        again.generator = released(case["pickle"])[1].generator
+        assert again(LOGITS).equal(case["sets"])
+        assert again.alpha == again.calibration.alpha

@@ -4,10 +4,13 @@ import importlib
 from typing import TYPE_CHECKING
 
 from . import compat
+from .audit.completed import Audit
+from .audit.plan import AuditPlan, plan_audit
 from .calibration.core import Calibration, calibrate
 from .calibration.planning import required_samples
 from .features import extract_features
 from .inputs.pickling import blank as blank
+from .inputs.votes import Votes
 from .inputs.warnings import NoiseMismatchWarning, SmallSampleWarning
 from .layer import ConformalLayer
 from .methods.paper.asymptotic import Asymptotic
@@ -21,7 +24,7 @@ from .noise.model import NoiseModel
 from .noise.pairs import check_confidence_dependence
 from .scores import APS, LAC, RAPS, SAPS, Margin
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "APS",
@@ -29,6 +32,8 @@ __all__ = [
     "RAPS",
     "SAPS",
     "Asymptotic",
+    "Audit",
+    "AuditPlan",
     "Calibration",
     "ConformalLayer",
     "FiniteSample",
@@ -39,9 +44,11 @@ __all__ = [
     "RandomizedResponseContamination",
     "SmallSampleWarning",
     "SoftmaxContamination",
+    "Votes",
     "calibrate",
     "check_confidence_dependence",
     "extract_features",
+    "plan_audit",
     "required_samples",
 ]
 

@@ -7,6 +7,7 @@ from typing import Any
 from .inputs import warnings
 from .inputs.pickling import MIGRATIONS, PACKAGE, State
 from .layer import ConformalLayer
+from .layer.fitted import agreeing, announce
 from .layer.settings import CHECKS, Settings
 from .methods import last_crossing, method, standard
 from .methods.paper import asymptotic, clarkson, finite_sample, label_conditional, simplified
@@ -44,12 +45,13 @@ def _channel(channel: Channel) -> State:
 
 def _noise(old: State) -> State:
     channel = _channel(old["_channel"])
-    return {"channel": channel, "epsilon": old["_epsilon"], "device": old["_device"]}
+    return {"channel": channel, "epsilon": old["_epsilon"], "device": old["_device"], "naming": ()}
 
 
 def _stream(old: Any, settings: Settings) -> State:
     """The waiting batches, with settings that would have taken them in as they were."""
     noise, bins = settings.noise, getattr(old, "_bins", None)
+    assert isinstance(noise, NoiseModel)
     if old.channel != noise.channel:
         noise = NoiseModel.__new__(NoiseModel)
         noise.unpack({**settings.noise.pack(), "channel": _channel(old.channel)})
@@ -58,20 +60,26 @@ def _stream(old: Any, settings: Settings) -> State:
         noise=noise, score=old.scorer.score, inputs=old.scorer.inputs, bins=bins, confidence=None
     ).changed(method="label_conditional" if old.scorer.by_class else sampled)
     state = {"settings": settings, "size": old.size, "dtype": old.dtype, "device": old.device}
+    state |= {"naming": (), "groups": None, "agreement": None, "totals": vars(old)["_totals"]}
     if bins is None:
-        return {**state, "totals": vars(old)["_totals"], "blocks": vars(old)["_blocks"]}
+        blocks = [(*block, block[1].new_zeros(len(block[1]))) for block in vars(old)["_blocks"]]
+        return {**state, "store": (blocks, ())}
     sketch = dict(vars(vars(old)["_sketch"]))
     sketch["table"] = sketch.pop("histogram").table
     del sketch["channel"]
-    return {**state, "totals": vars(old)["_totals"], "sketch": sketch}
+    return {**state, "store": {None: sketch}}
 
 
 def _layer(old: State) -> State:
     settings = Settings.checked(**{name: old.pop(name) for name in CHECKS if name in old})
     result, table, stream = (old.pop(name) for name in ("_calibration", "_p_values", "_stream"))
-    fitted = result and {"settings": settings, "calibration": result, "p_values": table}
     waiting = _stream(stream, settings) if stream.size else None
-    return {**old, "settings": settings, "_fitted": fitted, "_stream": waiting}
+    if result is not None:
+        # A setting that was changed after calibrating had no effect on the sets.
+        own, settings = settings, agreeing(settings, result)
+        announce(own, settings, "The saved layer's calibration")
+    fitted = result and {"settings": settings, "calibration": result, "p_values": table}
+    return {**old, "settings": settings, "_fitted": fitted, "waiting": waiting}
 
 
 def install() -> None:

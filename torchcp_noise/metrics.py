@@ -1,22 +1,27 @@
 """torchmetrics metrics for prediction sets. Each takes ``update(sets, labels)``.
 
 Sets are boolean, as ``ConformalLayer`` returns them, and labels come in any form that it takes.
-Every metric accepts ``dim`` and ``ignore_index`` as the layer does, and torchmetrics' own options.
-With no rows, a metric is NaN.
+Every metric accepts ``dim``, ``ignore_index`` and ``classes`` as the layer does, and torchmetrics'
+own options. With no rows, a metric is NaN.
 """
 
 import hashlib
 from collections.abc import Sequence
-from typing import Any
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from .calibration.examples import Examples, read_labels
 from .devices.backend import CPU, lasting_tensors, wide_device
-from .inputs.arguments import whole
-from .inputs.arrays import IGNORE_INDEX, as_tensor
-from .inputs.outputs import attach_labels, to_rows
+from .inputs.arguments import flag, whole
+from .inputs.arrays import IGNORE_INDEX
+from .inputs.groups import read_groups
+from .inputs.labels import LabelReader
+from .inputs.names import Name, Names, Naming, listed, read_classes
+from .inputs.outputs import kept_rows, read_sets
 from .noise.channel import Dense, weighted_hits
 from .noise.model import NoiseModel, check_noise
 
@@ -25,6 +30,7 @@ __all__ = [
     "CleanCoverage",
     "Coverage",
     "EmptyRate",
+    "GroupCoverage",
     "SetSize",
     "SingletonRate",
     "SizeStratifiedCoverage",
@@ -37,11 +43,15 @@ class _SetMetric(Metric):
     is_differentiable = False
     full_state_update = False
     _needs_labels = True
+    classes: Names | None = None
     total: Tensor
     rows: Tensor
 
-    def __init__(self, *, dim: int = 1, ignore_index: int = IGNORE_INDEX, **options: Any) -> None:
+    def __init__(
+        self, *, dim: int = 1, ignore_index: int = IGNORE_INDEX, classes: Any = None, **options: Any
+    ) -> None:
         super().__init__(**options)
+        self.classes = read_classes(classes)
         self.dim = whole(dim, "dim", -64, 63)
         self.ignore_index = whole(ignore_index, "ignore_index", -(1 << 63))
         self.num_classes: int | None = None
@@ -51,7 +61,9 @@ class _SetMetric(Metric):
     def _identify(self, *settings: object) -> None:
         # A MetricCollection lets metrics share their state if it is equal after the first batch,
         # which counts can be by chance. This entry differs whenever the metrics do.
-        text = repr((type(self).__name__, self.dim, self.ignore_index, *settings))
+        text = repr(
+            (type(self).__name__, self.dim, self.ignore_index, *settings, *(self.classes or ()))
+        )
         digest = torch.tensor(list(hashlib.sha256(text.encode()).digest()[:8]))
         self.add_state("identity", digest, dist_reduce_fx="max")
 
@@ -61,23 +73,28 @@ class _SetMetric(Metric):
 
     def update(self, sets: Any, labels: Any = None) -> None:
         """Take in a batch of sets and their labels."""
-        sets = as_tensor(sets, "sets")
-        if sets.dtype != torch.bool and not ((sets == 0) | (sets == 1)).all():
-            raise ValueError("`sets` must be boolean. Pass `layer(outputs)`, not the outputs.")
-        rows = to_rows(sets.bool(), self.num_classes, self.dim, "sets")
-        sets = rows.values
+        self._update(sets, labels, None)
+
+    def _update(self, sets: Any, labels: Any, groups: Any) -> None:
+        rows = read_sets(sets, self.num_classes, self.dim)
+        naming = Naming.of(read_classes(self.classes, rows.values.shape[1]), sets)
+        reader = LabelReader(rows.values.shape[1], naming, self.ignore_index)
         if labels is not None:
-            labels, kept = attach_labels(rows, labels, self.ignore_index)
-            if kept is not None:
-                sets, labels = sets[kept], labels[kept]
+            labels = read_labels(rows, sets, labels, reader, None)
+            found = Examples.of(rows, sets, naming, labels, groups, kept_rows(labels)).counted()
         elif self._needs_labels:
             raise ValueError(f"{type(self).__name__} needs labels: call `update(sets, labels)`.")
+        else:
+            found = Examples.of(rows, sets, naming, rows.values[:, 0], None, None)
         with lasting_tensors():
-            total, count = self._count(sets, labels)
+            total, count = self._tally(found, naming)
             self.total = self.total + total.to(self.total.device)
             self.rows = self.rows + (
                 count if isinstance(count, int) else count.to(self.rows.device)
             )
+
+    def _tally(self, rows: Examples, naming: Naming) -> tuple[Tensor, Tensor | int]:
+        return self._count(rows.values, rows.labels)
 
     def _count(self, sets: Tensor, labels: Tensor) -> tuple[Tensor, Tensor | int]:
         raise NotImplementedError
@@ -135,13 +152,89 @@ class EmptyRate(_SetMetric):
         return (~sets.any(1)).sum(), len(sets)
 
 
-class ClassCoverage(_SetMetric):
-    """``[K]`` coverage among the rows of each label."""
+class Worst(NamedTuple):
+    """The class or group with the least coverage, and how many rows that rests on."""
 
-    def __init__(self, num_classes: int, **options: Any) -> None:
-        super().__init__(**options)
-        self.num_classes = size = whole(num_classes, "num_classes", 2)
+    name: Name
+    coverage: float
+    rows: int
+
+
+class _PartCoverage(_SetMetric):
+    """Coverage in each of several parts. With ``worst``, ``compute`` gives the least alone."""
+
+    _least = False
+
+    def _divide(self, size: int, worst: bool, *settings: object) -> None:
+        self._least = flag(worst, "worst")
         self._add_counts({"total": (size,), "rows": (size,)})
+        self._identify(*settings)
+
+    def _names(self) -> Sequence[Name]:
+        raise NotImplementedError
+
+    def compute(self) -> Tensor:
+        """The coverage of each part, or the least among those that have rows."""
+        values: Tensor = super().compute()
+        return values[values.nan_to_num(2).argmin()] if self._least else values
+
+    def worst(self) -> Worst:
+        """The least covered part. As with ``compute``, every process must call."""
+        with self.sync_context(dist_sync_fn=self.dist_sync_fn, should_sync=self.sync_on_compute):
+            values, rows = self.total.float() / self.rows.float(), self.rows
+        place = int(values.nan_to_num(2).argmin())
+        return Worst(self._names()[place], float(values[place]), int(rows[place]))
+
+
+class GroupCoverage(_PartCoverage):
+    """Coverage within each group, in their order. It takes ``update(sets, labels, groups)``.
+
+    Args:
+        groups: the groups' names, or their number if they are 0, 1, 2 and so on.
+        worst: compute the least coverage alone, which can be logged.
+    """
+
+    def __init__(self, groups: Any, *, worst: bool = False, **options: Any) -> None:
+        super().__init__(**options)
+        listing = (
+            list(range(whole(groups, "groups", 1))) if isinstance(groups, Integral) else groups
+        )
+        found = read_groups(listing, (len(listing),), CPU)
+        self.groups = tuple(found.names[place] for place in found.member_of.tolist())
+        if len(found.names) < len(self.groups):
+            raise ValueError("`groups` must name each group once, and not the group of each row.")
+        self._divide(len(self.groups), worst, self.groups)
+
+    def update(self, sets: Any, labels: Any = None, groups: Any = None) -> None:
+        """Take in a batch of sets, their labels and their groups."""
+        self._update(sets, labels, groups)
+
+    def _names(self) -> Sequence[Name]:
+        return self.groups
+
+    def _tally(self, rows: Examples, naming: Naming) -> tuple[Tensor, Tensor]:
+        if rows.groups is None:
+            raise ValueError("GroupCoverage needs groups: call `update(sets, labels, groups)`.")
+        if unknown := [name for name in rows.groups.names if name not in self.groups]:
+            raise ValueError(
+                f"The metric was not made with the groups {listed(unknown)}. Add them."
+            )
+        hits = _hits(rows.values, rows.labels)
+        return _by_group(hits, rows.groups.renamed(self.groups), len(self.groups))
+
+
+class ClassCoverage(_PartCoverage):
+    """``[K]`` coverage among the rows of each label or, with ``worst``, the least of them."""
+
+    def __init__(
+        self, num_classes: int | None = None, *, worst: bool = False, **options: Any
+    ) -> None:
+        super().__init__(**options)
+        self.num_classes = size = LabelReader.checked(num_classes, self.classes).num_classes
+        self._divide(size, worst)
+
+    def _names(self) -> Sequence[Name]:
+        return self.classes or range(len(self.rows))
 
     def _count(self, sets: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         return _by_group(_hits(sets, labels), labels, sets.shape[1])
@@ -180,15 +273,19 @@ class CleanCoverage(_SetMetric):
     def __init__(self, noise: NoiseModel, **options: Any) -> None:
         super().__init__(**options)
         self.noise = check_noise(noise)
-        self.num_classes = noise.num_classes
+        self.num_classes, self.classes = (
+            noise.num_classes,
+            self.classes or noise.naming.declared_classes,
+        )
         # Sums of hits and of their squares, each as a whole part and 2^-32ths.
         self._add_counts({"total": (2, 2)})
         dense = isinstance(noise.channel, Dense)
         self._identify(noise.epsilon, dense and noise.matrix.detach().cpu().numpy().tobytes())
 
-    def _count(self, sets: Tensor, labels: Tensor) -> tuple[Tensor, int]:
-        device = wide_device(sets.device)
-        hits = weighted_hits(self.noise.channel.to(device), sets.to(device), labels.to(device))
+    def _tally(self, rows: Examples, naming: Naming) -> tuple[Tensor, int]:
+        sets, device = rows.values, wide_device(rows.values.device)
+        channel = self.noise.aligned(naming).channel.to(device)
+        hits = weighted_hits(channel, sets.to(device), rows.labels.to(device))
         sums = torch.stack([hits.sum(), hits.square().sum()])
         return torch.stack([sums.trunc(), (sums.frac() * 2**32).round()]).long(), len(sets)
 

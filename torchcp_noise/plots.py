@@ -8,10 +8,13 @@ from typing import Any
 
 import torch
 
+from .audit.completed import Audit
 from .bounds.bridge import quantile_grid
 from .calibration.core import calibrate, read_scores
+from .evidence.signed_cdf import SignedCDF
 from .inputs.arguments import miscoverage
 from .inputs.arrays import as_tensor
+from .inputs.names import Naming
 from .inputs.outputs import to_rows
 from .methods.method import Method
 from .noise.model import NoiseModel, check_noise
@@ -23,9 +26,10 @@ try:
 except ImportError as error:
     raise ImportError("torchcp_noise.plots needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["plot_against_n", "plot_cdf", "plot_noise", "plot_set_sizes"]
+__all__ = ["plot_against_n", "plot_audit", "plot_cdf", "plot_noise", "plot_set_sizes"]
 
 _MAX_ANNOTATED, _MAX_NAMED, _MAX_TICKS = 12, 40, 6
+_CURVE_POINTS = 60
 
 
 def _new_axes(columns: int = 1) -> Any:
@@ -42,17 +46,20 @@ def plot_cdf(
     alpha: float = 0.1,
     method: str | Method = "asymptotic+",
     generator: torch.Generator | None = None,
+    classes: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """F̂₀ beside the noisy-label CDF, with the level and the threshold of each.
 
     The arguments are those of ``calibrate``, with a marginal method.
     """
-    ours = calibrate(scores, labels, noise, alpha=alpha, method=method, generator=generator)
+    examples, noise, _ = read_scores(scores, labels, noise, classes, generator=generator)
+    problem = examples.values, examples.labels, noise.described_as(naming=Naming())
+    ours = calibrate(*problem, alpha=alpha, method=method, generator=generator)
     if ours.threshold.ndim:
         raise ValueError(f"{ours.method!r} has a threshold per class. Plot a marginal method.")
-    standard = calibrate(scores, labels, noise, alpha=alpha, method="standard")
-    data = read_scores(scores, labels, noise)
+    standard = calibrate(*problem, alpha=alpha, method="standard")
+    data = SignedCDF(examples.values, examples.labels, noise.channel)
     points = quantile_grid(data.labelled, 1000).unique_consecutive()
     noisy = torch.searchsorted(data.labelled, points, right=True).double()
     ax = ax or _new_axes()
@@ -74,11 +81,52 @@ def plot_cdf(
     return ax
 
 
+def plot_audit(
+    scores: Any,
+    audit: Audit,
+    *,
+    alpha: float = 0.1,
+    confidence: float = 0.95,
+    thresholds: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """True-label coverage against the threshold, with its interval at each threshold.
+
+    Args:
+        scores: ``[n, K]`` scores of all the plan's rows, in its order.
+        audit: the checks.
+        alpha: marks the target coverage.
+        confidence: of the interval.
+        thresholds: maps names to thresholds to mark, such as a T-based calibration's.
+        ax: the axes.
+    """
+    if not isinstance(audit, Audit):
+        raise ValueError(f"`audit` must be an Audit, but is a {type(audit).__name__}.")
+    rows = to_rows(as_tensor(scores, "scores"), audit.num_classes, 1, "scores")
+    values = rows.following(scores, audit.naming).values.cpu().double()
+    spaced = (quantile_grid(x, _CURVE_POINTS) for x in (values.amin(1), values.flatten()))
+    points = torch.cat(list(spaced)).unique()
+    points = points[points.isfinite()].tolist()
+    value, low, high = zip(*(audit.coverage(values <= x, confidence) for x in points), strict=True)
+    ax = ax or _new_axes()
+    ax.fill_between(points, low, high, alpha=0.25, lw=0, label=f"{confidence:.0%} interval")
+    ax.plot(points, value, color="C0", label="true label, from the audit")
+    for index, (name, threshold) in enumerate((thresholds or {}).items(), 1):
+        ax.axvline(
+            float(threshold), c=f"C{index}", ls="--", label=f"{name}, {float(threshold):.4g}"
+        )
+    ax.axhline(1 - miscoverage(alpha), color="0.3", linestyle=":", label=f"1 − α = {1 - alpha:g}")
+    ax.set(xlabel="threshold", ylabel="coverage")
+    ax.legend(loc="best", fontsize="small")
+    return ax
+
+
 def plot_noise(
-    noise: NoiseModel, class_names: Sequence[str] | None = None, *, ax: Axes | None = None
+    noise: NoiseModel, class_names: Sequence[Any] | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """T as a heat map: a column for each clean label, a row for each noisy one."""
     matrix, size = check_noise(noise).matrix.detach().cpu(), noise.num_classes
+    class_names = noise.classes if class_names is None else class_names
     if class_names is not None and len(class_names) != size:
         raise ValueError(f"Got {len(class_names)} `class_names` for {size} classes.")
     ax = ax or _new_axes()

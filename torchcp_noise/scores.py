@@ -11,9 +11,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .devices import backend
+from .devices.places import Place, Single, Sorted
 from .inputs.arguments import choice, flag, number, random_source, whole
 from .inputs.arrays import as_tensor
 from .inputs.outputs import INPUTS, check_outputs, read_outputs, working_dtype
@@ -67,24 +67,30 @@ class Score(Versioned):
         draws: Tensor,
         threshold: Tensor | None = None,
     ) -> Tensor:
-        """``[n, K]`` scores or, given a threshold, sets."""
+        """``[n, K]`` scores or, given a threshold, sets. A 2-dim one has a row for each."""
 
-        def run(values: Tensor, draws: Tensor) -> Tensor:
-            prepared = self._prepare(values.to(dtype).contiguous(), inputs)
+        def run(values: Tensor, draws: Tensor, threshold: Tensor | None) -> Tensor:
+            prepared = self.prepare(values.to(dtype).contiguous(), inputs)
             if threshold is None:
                 return self._scores(prepared, draws.to(dtype))
             return self._sets(prepared, draws.to(dtype), threshold)
 
-        if torch.compiler.is_compiling():
-            return run(values, draws)
+        if backend.is_traced():
+            return run(values, draws, threshold)
         result = values.new_empty(values.shape, dtype=dtype if threshold is None else torch.bool)
         # A sort with indices gains more from threads, which need large chunks, than from the cache.
         scale = 8 if threshold is None and isinstance(self, Ranked) else 1
         for part in backend.chunks(values.shape[0], values.shape[1], values.device, scale):
-            result[part] = run(values[part], draws[part])
+            own = threshold[part] if threshold is not None and threshold.ndim == 2 else threshold
+            result[part] = run(values[part], draws[part], own)
         return result
 
-    def _prepare(self, values: Tensor, inputs: str) -> Tensor:
+    def at(self, prepared: Tensor, classes: Tensor, draws: Tensor) -> Tensor:
+        """``[n, 1]`` scores of one class in each row, never below those of ``apply``."""
+        return self._scores(prepared, draws).gather(1, classes)
+
+    def prepare(self, values: Tensor, inputs: str) -> Tensor:
+        """What the score is a function of: probabilities, or a callable's logits."""
         return values.softmax(1) if inputs == "logits" else values
 
     def _scores(self, probabilities: Tensor, draws: Tensor) -> Tensor:
@@ -123,30 +129,6 @@ class Margin(Score):
         return (top - probabilities).scatter_(1, index, second - top)
 
 
-def _spread(ascending: Tensor, before: Tensor, through: Tensor) -> tuple[Tensor, Tensor]:
-    """Give each run of equal values its first ``before`` and its last ``through``."""
-    tied = ascending[:, 1:] == ascending[:, :-1]
-    before = before.masked_fill(pad(tied, (1, 0)), 0).cummax(1).values
-    through = through.masked_fill(pad(tied, (0, 1)), math.inf).flip(1).cummin(1).values
-    return before, through.flip(1)
-
-
-def _around_ties(ascending: Tensor, running: Tensor) -> tuple[Tensor, Tensor]:
-    """A running total just before, and at the end of, each entry's run of equal values."""
-    before = pad(running[:, :-1], (1, 0))
-    if not backend.on_host(ascending):
-        return _spread(ascending, before, running)
-    rows = (ascending.diff(dim=1).amin(1) == 0).nonzero()[:, 0]
-    before[rows], running[rows] = _spread(ascending[rows], before[rows], running[rows])
-    return before, running
-
-
-def _ranks(ascending: Tensor) -> tuple[Tensor, Tensor]:
-    """How many classes are more probable than each entry, and how many at least as probable."""
-    less, at_most = _around_ties(ascending, torch.ones_like(ascending).cumsum(1))
-    return ascending.shape[1] - at_most, ascending.shape[1] - less
-
-
 def _mass_above(below: Tensor, through: Tensor, draws: Tensor) -> Tensor:
     # Summing from the improbable end keeps the tail exact, and p = 0 scores exactly one.
     # The minimum stops rounding from lifting a class above a more probable one.
@@ -182,7 +164,7 @@ class Ranked(Score):
         scores, columns = values.new_empty(values.shape, dtype=dtype), torch.empty_like(labels)
         parts = list(backend.chunks(values.shape[0], values.shape[1], values.device))
         for part in parts:
-            scores[part] = self._prepare(values[part].to(dtype).contiguous(), inputs)
+            scores[part] = self.prepare(values[part].to(dtype).contiguous(), inputs)
         own = scores.gather(1, labels[:, None])
         backend.sort_rows_in_place(scores)
         for part in parts:
@@ -191,7 +173,13 @@ class Ranked(Score):
         return scores, columns
 
     def _sorted_scores(self, ascending: Tensor, draws: Tensor) -> Tensor:
-        return _mass_above(*_around_ties(ascending, ascending.cumsum(1)), draws)
+        return self._from_place(Sorted(ascending), draws)
+
+    def at(self, prepared: Tensor, classes: Tensor, draws: Tensor) -> Tensor:
+        return self._from_place(Single(prepared, classes), draws)
+
+    def _from_place(self, place: Place, draws: Tensor) -> Tensor:
+        return _mass_above(*place.masses(), draws)
 
 
 @exported
@@ -204,17 +192,17 @@ class APS(Ranked):
     """
 
     def _sets(self, probabilities: Tensor, draws: Tensor, threshold: Tensor) -> Tensor:
-        if threshold.ndim:
+        if threshold.ndim and threshold.shape[-1] != 1:
             return super()._sets(probabilities, draws, threshold)
         # The score falls as p rises, so only the one run of equal values that straddles the
         # threshold needs its score, and the sort needs no indices.
         ascending = backend.sort_values(probabilities)
         running = ascending.cumsum(1)
         last = ascending.shape[1] - 1
-        straddling = torch.searchsorted(running - 1, (-threshold).expand_as(draws).contiguous())
+        straddling = backend.count_in_rows(running - 1, (-threshold).expand_as(draws))
         value = ascending.gather(1, straddling.clamp(max=last))
-        start = torch.searchsorted(ascending, value)
-        stop = torch.searchsorted(ascending, value, right=True)
+        start = backend.count_in_rows(ascending, value)
+        stop = backend.count_in_rows(ascending, value, inclusive=True)
         below = running.gather(1, (start - 1).clamp(min=0)).masked_fill(start == 0, 0)
         through = running.gather(1, (stop - 1).clamp(min=0))
         following = ascending.gather(1, stop.clamp(max=last)).masked_fill(stop > last, math.inf)
@@ -235,9 +223,9 @@ class RAPS(Ranked):
         object.__setattr__(self, "penalty", number(self.penalty, "penalty", 0, math.inf, "[)"))
         object.__setattr__(self, "free_ranks", whole(self.free_ranks, "free_ranks", 0))
 
-    def _sorted_scores(self, ascending: Tensor, draws: Tensor) -> Tensor:
-        excess = (_ranks(ascending)[1] - self.free_ranks).clamp(min=0)
-        return super()._sorted_scores(ascending, draws) + self.penalty * excess
+    def _from_place(self, place: Place, draws: Tensor) -> Tensor:
+        excess = (place.ranks()[1] - self.free_ranks).clamp(min=0)
+        return super()._from_place(place, draws) + self.penalty * excess
 
 
 @exported
@@ -251,10 +239,10 @@ class SAPS(Ranked):
         super().__post_init__()
         object.__setattr__(self, "weight", number(self.weight, "weight", 0, math.inf, "()"))
 
-    def _sorted_scores(self, ascending: Tensor, draws: Tensor) -> Tensor:
+    def _from_place(self, place: Place, draws: Tensor) -> Tensor:
         before, through = (
-            (ascending[:, -1:] + (rank - 1) * self.weight).masked_fill(rank == 0, 0)
-            for rank in _ranks(ascending)
+            (place.top() + (rank - 1) * self.weight).masked_fill(rank == 0, 0)
+            for rank in place.ranks()
         )
         return through - draws * (through - before)
 
@@ -265,7 +253,7 @@ class Custom(Score, pickled_as="callable"):
 
     function: Callable[[Tensor], Any]
 
-    def _prepare(self, values: Tensor, inputs: str) -> Tensor:
+    def prepare(self, values: Tensor, inputs: str) -> Tensor:
         # A copy, since the function may work in place.
         return values.clone() if inputs == "logits" else values.log()
 
@@ -284,7 +272,7 @@ class Custom(Score, pickled_as="callable"):
         return ~(self._scores(logits, draws) > threshold)
 
 
-_SCORES: dict[str, Score] = {
+SCORES: dict[str, Score] = {
     "aps": APS(),
     "lac": LAC(),
     "raps": RAPS(),
@@ -299,4 +287,4 @@ def resolve_score(score: Any) -> Score:
         return score
     if isinstance(score, type):
         raise ValueError(f"`score` is a class. Pass an instance, such as {score.__name__}().")
-    return Custom(function=score) if callable(score) else _SCORES[choice(score, "score", _SCORES)]
+    return Custom(function=score) if callable(score) else SCORES[choice(score, "score", SCORES)]

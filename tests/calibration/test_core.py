@@ -37,7 +37,7 @@ def test_eight_rows_give_every_label_and_a_size_that_would_do(method):
     with pytest.warns(tn.SmallSampleWarning, match="rows") as caught:
         found = tn.calibrate(-logits[:8], noisy[:8], noise, method=method)
     assert found.threshold.isposinf().all()
-    if not method.startswith(("label", "asymptotic")) or method == "asymptotic+":
+    if not method.startswith(("label", "asymptotic", "descent_by")) or method == "asymptotic+":
         rows = int(re.search(r"About ([\d,]+)", str(caught[0].message))[1].replace(",", ""))
         assert tn.calibrate(-logits[:rows], noisy[:rows], noise, method=method).threshold < math.inf
 

@@ -76,7 +76,7 @@ def plain_scenarios(rank):
 
     conformal = layer(bins=1024)
     conformal.update(LOGITS[:300], NOISY[:300])
-    results["draws"] = conformal._stream._sketch.scores.sum().item()
+    results["draws"] = conformal.waiting._store.sketches[None].scores.sum().item()
     results["one bad rank"] = failure(
         lambda: layer().fit(nn.Identity(), [(LOGITS, NOISY + 9 * rank)])
     )

@@ -9,7 +9,7 @@ from tests.helpers import METHODS, QUICK, noisy_problem, quiet, random_noise, se
 from torchcp_noise.evidence.histogram import bin_of, upper_edges
 from torchcp_noise.evidence.sketch import Sketch
 
-MARGINAL = [name for name in METHODS if not name.startswith(("label", "asymptotic"))]
+MARGINAL = [name for name in METHODS if not name.startswith(("label", "asymptotic", "descent"))]
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

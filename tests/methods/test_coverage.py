@@ -8,6 +8,7 @@ import torch
 import torchcp_noise as tn
 from tests.helpers import quiet, seeded
 from torchcp_noise.methods import level_rule
+from torchcp_noise.methods.method import Solution
 from torchcp_noise.methods.paper.adaptive import Adaptive, paper_threshold
 
 SKEWED = tn.NoiseModel([[0.7, 0.0, 0.1], [0.3, 0.75, 0.0], [0.0, 0.25, 0.9]])
@@ -85,7 +86,7 @@ def test_the_papers_methods_cover_and_need_their_correction(method, monkeypatch)
 
     def uncorrected(self, problem):
         threshold = paper_threshold(problem, 0.0)
-        return threshold, threshold, None
+        return Solution(threshold, threshold)
 
     monkeypatch.setattr(Adaptive, "solve", uncorrected)
     assert standard_errors_above_target(coverages(law, 1000, method, continuous=True)) < -3

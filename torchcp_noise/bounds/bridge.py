@@ -70,7 +70,8 @@ def extremes(
     points = len(covariance)
     # Ĝ is singular. A trace of independent noise makes it definite, and can only raise the maximum.
     jitter = 1e-9 * covariance.diagonal().max().clamp(min=1)
-    factor = _short(torch.linalg.cholesky(covariance + torch.diag(jitter.expand(points))))
+    factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag(jitter.expand(points)))
+    factor = _short(factor)
     band = -(-points // _BANDS)
     result = covariance.new_empty(2, samples, order + 1)
     for start in range(0, samples, _BATCH):
@@ -85,8 +86,8 @@ def extremes(
             stride = 1 << (order - level)
             batch[0, :, level] = paths[stride - 1 :: stride].amax(0)
             batch[1, :, level] = -paths[stride - 1 :: stride].amin(0)
-    # The bridge is zero below every score.
-    return result.clamp_(min=0)
+    # The bridge is zero below every score. A failed factor gives NaN, for the caller to see.
+    return result.clamp_(min=0).masked_fill_(failed != 0, torch.nan)
 
 
 def richardson(estimates: Tensor) -> Tensor:

@@ -6,13 +6,15 @@ n alone, so it is worked out on the host and costs an accelerator no synchroniza
 
 import math
 from bisect import bisect_left
+from collections.abc import Sequence
 from functools import lru_cache
+from itertools import accumulate
 
 import torch
 from torch import Tensor
 
-from ..devices.backend import CPU, chunks
-from ..evidence.protocol import slack
+from ..devices.backend import CPU, chunks, lasting_tensors, scalar
+from ..evidence.walk import by_group, slack
 
 _INTERVALS = 64
 # Shevtsova's constant for independent terms that need not be identically distributed.
@@ -55,14 +57,18 @@ class Levels:
             excess -= 2 * slack(num_samples)
             parts = chunks(len(excess), _INTERVALS, CPU)
             self._tail = torch.cat([_tail_bound(excess[part], total, bound) for part in parts])
-        self._earlier = self._stride * (self._tail.cumsum(0) - self._tail)
+        self._tables = torch.stack([self._tail, self._stride * (self._tail.cumsum(0) - self._tail)])
 
     def miss(self, levels: Tensor) -> Tensor:
         """p(m) at int64 levels from 0 to n."""
         index = (levels // self._stride).clamp(max=len(self._tail) - 1)
-        summed = self._earlier[index] + (levels - index * self._stride) * self._tail[index]
-        # One correctly rounded division: 2/20 compares equal to alpha = 0.1.
-        return (self.num_samples + 1 - levels + summed) / (self.num_samples + 1)
+        tail, earlier = self._tables.to(levels.device)
+        summed = earlier[index] + (levels - index * self._stride) * tail[index]
+        # One correctly rounded division: 2/20 compares equal to alpha = 0.1. A GPU would multiply
+        # by the reciprocal of a Python number.
+        return torch.div(
+            self.num_samples + 1 - levels + summed, scalar(self.num_samples + 1, summed)
+        )
 
     def least(self, alpha: float, confidence: float | None) -> int:
         """The least level that is safe enough, or n + 1 if none is."""
@@ -93,7 +99,26 @@ def _binomial(trials: int, alpha: float) -> tuple[Tensor, Tensor]:
     return counts, torch.nn.functional.pad(steps.cumsum(0), (1, 0)).softmax(0)
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=512)
+def _levels(num_samples: int, spread: tuple[float, float]) -> Levels:
+    with lasting_tensors():
+        return Levels(num_samples, *spread)
+
+
+def miss_chances(
+    levels: Tensor, groups: Tensor | None, sizes: Sequence[int], spread: tuple[float, float]
+) -> Tensor:
+    """p(⌊m⌋) for each level m, at the size of its group."""
+    if groups is None:
+        return _levels(sizes[0], spread).miss(levels.long())
+    distinct = sorted(set(sizes))
+    tables = [_levels(size, spread).miss(torch.arange(size + 1, device=CPU)) for size in distinct]
+    starts = dict(zip(distinct, accumulate(map(len, tables), initial=0), strict=False))
+    offsets = by_group([starts[size] for size in sizes], groups, levels)
+    return torch.cat(tables).to(levels.device)[levels.long() + offsets.long()]
+
+
+@lru_cache(maxsize=4096)
 def least_level(
     num_samples: int,
     alpha: float,
@@ -101,4 +126,4 @@ def least_level(
     spread: tuple[float, float] = (0.0, 0.0),
 ) -> int:
     """The level m, or n + 1 if there is none. By default, the standard conformal rank."""
-    return Levels(num_samples, *spread).least(alpha, confidence)
+    return _levels(num_samples, spread).least(alpha, confidence)

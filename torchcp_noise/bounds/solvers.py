@@ -7,35 +7,44 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..devices.backend import CPU, chunks, cpu_by_default
+from ..devices.backend import CPU, chunks, cpu_by_default, lasting_tensors
 from .bound import remainder, remainder_norm
 
 # The smoothing of each stage of L-BFGS, relative to the objective.
 _SMOOTHING = (3e-1, 6e-2, 1e-2, 2e-3, 4e-4)
 
 
-@lru_cache(maxsize=8)
-def _program(size: int) -> Any:
+@lru_cache(maxsize=16)
+def _program(size: int, dual: bool) -> Any:
     import cvxpy as cp
     import numpy as np
     from cvxpylayers.torch import CvxpyLayer
 
     by_noisy, ratio = cp.Parameter((size, size)), cp.Parameter(nonneg=True)
-    beta, norm = cp.Variable(size + 1), cp.Variable()
-    shifts = np.ones((size, 1)) @ cp.reshape(beta[1:], (1, size), order="C")
-    columns = cp.sum(cp.abs(by_noisy - beta[0] * np.eye(size) - shifts), axis=1)
-    problem = cp.Problem(cp.Minimize(ratio * cp.norm1(beta) + norm), [columns <= norm])
-    return CvxpyLayer(problem, parameters=[by_noisy, ratio], variables=[beta])
+    if dual:
+        unknown, shares = cp.Variable((size, size)), cp.Variable((size, 1))
+        limits = [cp.abs(unknown) <= shares @ np.ones((1, size)), cp.sum(shares) <= 1]
+        limits += [cp.abs(cp.trace(unknown)) <= ratio, cp.abs(cp.sum(unknown, axis=0)) <= ratio]
+        problem = cp.Problem(cp.Minimize(-cp.sum(cp.multiply(by_noisy, unknown))), limits)
+    else:
+        unknown, norm = cp.Variable(size + 1), cp.Variable()
+        shifts = np.ones((size, 1)) @ cp.reshape(unknown[1:], (1, size), order="C")
+        columns = cp.sum(cp.abs(by_noisy - unknown[0] * np.eye(size) - shifts), axis=1)
+        problem = cp.Problem(cp.Minimize(ratio * cp.norm1(unknown) + norm), [columns <= norm])
+    return CvxpyLayer(problem, parameters=[by_noisy, ratio], variables=[unknown])
 
 
-def solve_cvxpylayers(by_noisy: Tensor, ratio: float) -> Tensor:
-    """The optimal β, differentiable in the ``[K, K]`` transpose of W."""
-    options = {"solve_method": "Clarabel"}
-    with cpu_by_default():
-        (beta,) = _program(len(by_noisy))(
-            by_noisy.to(CPU), torch.tensor(ratio, dtype=torch.float64), solver_args=options
-        )
-    result: Tensor = beta.to(by_noisy.device)
+def solve_cvxpylayers(by_noisy: Tensor, ratio: float, dual: bool = False) -> Tensor:
+    """The optimal β for the ``[K, K]`` transpose of W, or the ``[K, K]`` solution of the dual.
+
+    The dual's solution is the slope of the optimum in that matrix. It is right even where Ω has
+    zeros, as it does at randomized response, and differentiating through β is not.
+    """
+    # The layer is cached, and must hold no tensor that was made under inference_mode.
+    with cpu_by_default(), lasting_tensors():
+        given = by_noisy.detach().to(CPU, copy=True), torch.tensor(ratio, dtype=torch.float64)
+        (found,) = _program(len(by_noisy), dual)(*given, solver_args={"solve_method": "Clarabel"})
+    result: Tensor = found.to(by_noisy.device)
     return result
 
 
@@ -61,7 +70,8 @@ def solve_torch(by_noisy: Tensor, ratio: float) -> Tensor:
     """A nearly optimal β, by L-BFGS on ever less smoothed objectives, from the row medians."""
     by_noisy = by_noisy.detach()
     size = len(by_noisy)
-    medians = by_noisy.median(0).values
+    # Under deterministic algorithms, CUDA refuses `median` along an axis.
+    medians = by_noisy.sort(0).values[(size - 1) // 2]
     best = torch.cat([(by_noisy.diagonal() - medians).median()[None], medians])
 
     def objective(beta: Tensor) -> float:

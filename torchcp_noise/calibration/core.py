@@ -1,96 +1,76 @@
 """The scores-only core."""
 
-import dataclasses
-from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from ..devices.backend import deliver, has_float64
-from ..evidence.signed_cdf import SignedCDF
+from ..audit.completed import Record
+from ..devices.backend import has_float64
+from ..evidence.agreement import Agreement
+from ..evidence.counted import exact_evidence
+from ..evidence.grouped import Grouped, GroupedRows
 from ..inputs.arguments import miscoverage, random_source
-from ..inputs.arrays import IGNORE_INDEX, as_tensor
-from ..inputs.outputs import attach_labels, check_not_nan, to_rows, working_dtype
-from ..inputs.pickling import Versioned, exported
+from ..inputs.arrays import as_tensor
+from ..inputs.labels import LabelReader
+from ..inputs.names import Naming, listed, read_classes
+from ..inputs.outputs import check_not_nan, kept_rows, to_rows, working_dtype
 from ..inputs.warnings import SmallSampleWarning, warn
-from ..methods.diagnostics import check_noise_model
-from ..methods.method import Method, Problem
+from ..methods.diagnostics import check_data
+from ..methods.method import Method, Problem, PValues
 from ..methods.table import resolve_method
 from ..noise.model import NoiseModel, check_noise
+from .examples import Examples, read_labels
+from .result import Calibration
+
+__all__ = ["Calibration", "calibrate"]
+
+EMPTY = (
+    "The calibration set is empty, or every label in it is marked as ignored. Pass labelled rows: "
+    "to `calibrate`, to `fit`, or to `update` before `compute`."
+)
 
 
-@exported
-@dataclass(frozen=True, eq=False, repr=False)
-class Calibration(Versioned):
-    """The result of calibrating. The prediction set is ``scores <= threshold``.
-
-    Attributes:
-        threshold: 0-dim, or ``[K]`` for a label-conditional method. ``+inf`` admits every label.
-        correction: the δ that was added to the level 1 − α, shaped like the threshold.
-        alpha: the miscoverage rate asked for.
-        method: the method's name.
-        num_samples: the number of rows that counted.
-        confidence: the chance with which coverage holds for this calibration set, if asked for.
-    """
-
-    threshold: Tensor
-    correction: Tensor
-    alpha: float
-    method: str
-    num_samples: int
-    confidence: float | None = None
-
-    def to(self, device: torch.device) -> "Calibration":
-        """The same calibration, with its tensors on ``device``."""
-        return dataclasses.replace(
-            self,
-            threshold=deliver(self.threshold, device),
-            correction=deliver(self.correction, device),
-        )
-
-    def __repr__(self) -> str:
-        def show(values: Tensor) -> str:
-            shown = ", ".join(f"{value:.6g}" for value in values.flatten()[:6].tolist())
-            return f"[{shown}{', ...' * (values.numel() > 6)}]" if values.ndim else shown
-
-        confidence = "" if self.confidence is None else f", confidence={self.confidence:g}"
-        return (
-            f"Calibration(method={self.method!r}, alpha={self.alpha:g}{confidence}, "
-            f"num_samples={self.num_samples}, threshold={show(self.threshold)}, "
-            f"correction={show(self.correction)})"
-        )
-
-
-def solve(method: Method, problem: Problem) -> Calibration:
+def solve(
+    method: Method, problem: Problem, agreement: Agreement | None
+) -> tuple[Calibration, PValues | None]:
     """Run a method on checked evidence, with the warnings that every entry point owes."""
-    size = problem.data.num_samples
-    if size == 0:
-        raise ValueError(
-            "The calibration set is empty, or every label in it is marked as ignored. Pass "
-            "labelled rows: to `calibrate`, to `fit`, or to `update` before `compute`."
-        )
-    threshold, correction, shortfall = method.solve(problem)
-    if method.noise_aware:
-        check_noise_model(problem.data)
-    if shortfall is not None and threshold.isposinf().any():
-        warn(shortfall, SmallSampleWarning)
-    return Calibration(threshold, correction, problem.alpha, method.name, size, problem.confidence)
+    data, groups = problem.data, problem.groups
+    found = method.solve(problem) if groups is None else method.solve_groups(problem)
+    if agreement is not None:
+        pooled = data.pooled if isinstance(data, Grouped) else data
+        check_data(pooled, agreement, problem.noise, method.noise_aware, problem.classes)
+    if found.shortfall is not None:
+        unbounded = found.threshold.isposinf().reshape(len(problem.sizes), -1).any(1).tolist()
+        short = [name for name, full in zip(groups or (), unbounded, strict=False) if full]
+        lead = f"{len(short)} of {len(unbounded)} groups are too small ({listed(short)}). "
+        if any(unbounded):
+            warn(lead * bool(short) + found.shortfall, SmallSampleWarning)
+    settings = problem.alpha, method.name, data.num_samples, problem.confidence, groups
+    return Calibration(found.threshold, found.correction, *settings), found.p_values
 
 
-def read_scores(scores: Any, labels: Any, noise: NoiseModel) -> SignedCDF:
-    """The signed CDF of a user's scores and noisy labels."""
-    values = as_tensor(scores, "scores")
+def read_scores(
+    scores: Any,
+    labels: Any,
+    noise: NoiseModel,
+    classes: Any = None,
+    groups: Any = None,
+    generator: torch.Generator | None = None,
+) -> tuple[Examples, NoiseModel, Naming]:
+    """A user's labelled scores, T in the order of their columns, and the columns' names."""
+    if isinstance(noise, Record):
+        raise ValueError("An audit needs the model's outputs. Use `ConformalLayer(audit)`.")
+    size, values = check_noise(noise).num_classes, as_tensor(scores, "scores")
     if values.is_floating_point():
         values = values.to(working_dtype(values))
     else:
         values = values.double() if has_float64(values.device) else values.float()
-    rows = to_rows(values, check_noise(noise).num_classes, 1, "scores")
-    labels, kept = attach_labels(rows, labels, IGNORE_INDEX)
-    check_not_nan(rows.values, "scores", kept)
-    if kept is None:
-        return SignedCDF(rows.values, labels, noise.channel)
-    return SignedCDF(rows.values[kept], labels[kept], noise.channel)
+    naming = Naming.of(read_classes(classes, size) or noise.naming.declared_classes, scores)
+    rows = to_rows(values, size, 1, "scores")
+    labels = read_labels(rows, scores, labels, LabelReader(size, naming), generator)
+    examples = Examples.of(rows, scores, naming, labels, groups, kept_rows(labels))
+    check_not_nan(examples.values, "scores", examples.kept)
+    return examples.counted(), noise.aligned(naming), naming
 
 
 def calibrate(
@@ -99,26 +79,37 @@ def calibrate(
     noise: NoiseModel,
     *,
     alpha: float = 0.1,
-    method: str | Method = "asymptotic+",
+    method: str | Method | None = None,
     confidence: float | None = None,
     generator: torch.Generator | None = None,
+    classes: Any = None,
+    groups: Any = None,
 ) -> Calibration:
     """Find the threshold at which ``scores <= threshold`` covers the clean label.
 
     Args:
         scores: ``[n, K]`` real numbers, where lower is more plausible.
-        labels: ``[n]`` noisy labels. Rows labelled −100 are left out.
+        labels: ``[n]`` noisy labels, or ``Votes``. Rows labelled −100 are left out.
         noise: how the labels were corrupted.
         alpha: the miscoverage rate. 0.1 asks for 90% coverage.
         method: a name, or an object that carries options, such as ``Asymptotic(order=2)``.
+            None means ``"asymptotic+"``.
         confidence: make coverage hold for this calibration set with this probability, and not
             only on average. For ``"last_crossing"`` and ``"standard"``.
-        generator: the source of the asymptotic method's Monte Carlo draws.
+        generator: the source of a method's random draws.
+        classes: the values that labels take, in the order of the columns.
+        groups: ``[n]`` integers or strings. Each group gets its own threshold.
     """
     alpha, generator = miscoverage(alpha), random_source(generator)
     method, confidence = resolve_method(method, confidence)
     tracking = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(tracking):
-        scores = as_tensor(scores, "scores")
-        problem = Problem(read_scores(scores, labels, noise), noise, alpha, confidence, generator)
-        return solve(method, problem).to(scores.device)
+        examples, noise, naming = read_scores(scores, labels, noise, classes, groups, generator)
+        if len(examples.labels) == 0:
+            raise ValueError(EMPTY)
+        rows = exact_evidence(examples.values, examples.labels, noise.channel)
+        agreement = Agreement(rows.channel, examples.values.device)
+        agreement.add_scores(examples.values, examples.labels)
+        data = rows if examples.groups is None else GroupedRows(rows, examples.groups)
+        problem = Problem(data, noise, alpha, confidence, generator, classes=naming.columns)
+        return solve(method, problem, agreement)[0].to(examples.values.device)

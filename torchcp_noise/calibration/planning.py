@@ -27,8 +27,8 @@ def required_samples(
         noise: how the labels are corrupted.
         alpha: the miscoverage rate.
         margin: the largest correction to accept.
-        method: one whose correction needs no data: ``"last_crossing"``, ``"finite_sample"``,
-            ``"simplified"`` or ``"standard"``.
+        method: one whose correction needs no data: ``"descent"``, ``"last_crossing"``,
+            ``"finite_sample"``, ``"simplified"`` or ``"standard"``.
         confidence: as in ``calibrate``.
     """
     noise, alpha = check_noise(noise), miscoverage(alpha)

@@ -3,7 +3,7 @@
 Each shortcut has a pure-torch twin, which accelerators and the compiler take.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -20,14 +20,15 @@ CPU_CHUNK = 1 << 18
 ACCELERATOR_CHUNK = 1 << 24
 
 
+def is_traced() -> bool:
+    """Whether a compiler or an exporter is recording this call, for batches of any size."""
+    tracing = torch.jit.is_tracing  # type: ignore[attr-defined]
+    return bool(torch.compiler.is_compiling() or tracing())  # type: ignore[no-untyped-call]
+
+
 def on_host(tensor: Tensor) -> bool:
     """Whether Python can read the values for free: an eager, plain CPU tensor."""
-    return (
-        not torch.compiler.is_compiling()
-        and not torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
-        and type(tensor) is Tensor
-        and tensor.device.type == "cpu"
-    )
+    return not is_traced() and type(tensor) is Tensor and tensor.device.type == "cpu"
 
 
 def has_float64(device: torch.device) -> bool:
@@ -97,6 +98,18 @@ def uniform(
     return torch.rand(count, generator=generator, dtype=dtype, device=generator.device).to(device)
 
 
+def spawn(
+    generator: torch.Generator | None, offset: int = 0, device: torch.device = CPU
+) -> torch.Generator:
+    """A generator of its own, seeded by a draw from this one.
+
+    People seed several generators alike, and draws that a proof takes as independent must stay so.
+    """
+    source = CPU if generator is None else generator.device
+    seed = int(torch.randint(1 << 62, (), generator=generator, device=source))
+    return torch.Generator(device).manual_seed(seed + offset)
+
+
 def normal(
     shape: tuple[int, int], generator: torch.Generator | None, device: torch.device
 ) -> Tensor:
@@ -109,7 +122,8 @@ def sort_values(values: Tensor) -> Tensor:
     """Sort along the last axis. On the CPU, NumPy's vectorized sort is several times faster."""
     if on_host(values):
         return torch.from_numpy(np.sort(values.detach().numpy(), axis=-1))
-    return values.sort(dim=-1).values
+    # The legacy ONNX exporter cannot take a negative axis.
+    return values.sort(dim=values.ndim - 1).values
 
 
 def sort_rows_in_place(values: Tensor) -> None:
@@ -136,3 +150,51 @@ def sort_with_order(probabilities: Tensor) -> tuple[Tensor, Tensor]:
     packed.bitwise_or_(torch.arange(packed.shape[1], device=CPU))
     sort_rows_in_place(packed)
     return (packed >> 32).int().view(torch.float32), packed.bitwise_and_(0xFFFFFFFF)
+
+
+def ordinals(values: Tensor) -> Tensor:
+    """Int64 numbers of 32 bits that order as these float32 values do."""
+    bits = (values + 0).view(torch.int32)  # Adding zero turns -0 into 0.
+    return (bits >> 31).bitwise_and_(0x7FFFFFFF).bitwise_xor_(bits).long()
+
+
+def stable_order(values: Tensor) -> Tensor:
+    """The stable argsort along the last axis, of floats without NaN or of indices."""
+    if not on_host(values) or values.dtype == torch.float64:
+        return values.argsort(dim=-1, stable=True)
+    keys = ordinals(values) if values.is_floating_point() else values
+    packed = (keys << 32).bitwise_or_(torch.arange(values.shape[-1], device=CPU))
+    return sort_values(packed).bitwise_and_(0xFFFFFFFF)
+
+
+def top_class(values: Tensor) -> Tensor:
+    """``[n]`` first places of each row's largest value. NumPy's argmax is vectorized."""
+    if on_host(values) and values.dtype != torch.bfloat16:
+        return torch.from_numpy(values.numpy().argmax(1))
+    return values.argmax(1)
+
+
+def count_up_to(values: Tensor, points: Tensor, sides: Sequence[bool]) -> Tensor:
+    """``[sides, points]`` counts of the values below ascending points or, for True, up to them."""
+    if on_host(values):
+        # Sorting the many is cheaper than searching for each of them.
+        ascending = np.sort(values.numpy(), axis=None)
+        found = [ascending.searchsorted(points.numpy(), "right" if s else "left") for s in sides]
+        return torch.from_numpy(np.stack(found))
+    ones = torch.ones((), dtype=torch.int64, device=values.device).expand(values.shape)
+    return torch.stack([sum_up_to(values, ones, points, side) for side in sides])
+
+
+def sum_up_to(values: Tensor, weights: Tensor, points: Tensor, inclusive: bool) -> Tensor:
+    """The weight of the values below each of the ascending points, or up to them."""
+    places = torch.searchsorted(points, values.flatten().contiguous(), right=not inclusive)
+    return (
+        weights.new_zeros(len(points) + 1).scatter_add_(0, places, weights.flatten())[:-1].cumsum(0)
+    )
+
+
+def count_in_rows(ascending: Tensor, values: Tensor, inclusive: bool = False) -> Tensor:
+    """``[n, 1]`` counts of each sorted row's entries below its ``[n, 1]`` value, or up to it."""
+    if is_traced():  # ONNX has no searchsorted.
+        return (ascending <= values if inclusive else ascending < values).sum(1, keepdim=True)
+    return torch.searchsorted(ascending, values.contiguous(), right=inclusive)

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .backend import CPU
+from .backend import CPU, lasting_tensors, spawn
 
 T = TypeVar("T")
 
@@ -25,27 +25,31 @@ def rank() -> int:
 
 def transport() -> torch.device:
     """A device that the backend can send tensors from."""
-    backend = dist.get_backend()
-    if "gloo" in backend or "mpi" in backend:
+    # Such as "cpu:gloo,cuda:nccl". The backend's own name is "undefined" if none was asked for.
+    kinds = [entry.partition(":")[0] for entry in str(dist.get_backend_config()).split(",")]
+    if "cpu" in kinds:
         return CPU
-    kind = "xpu" if "xccl" in backend else "cuda"
+    kind = kinds[0]
     return torch.device(kind, getattr(torch, kind).current_device())
 
 
 def gather_objects(value: T) -> list[T]:
     """Every rank's value, in rank order."""
     values: list[Any] = [None] * dist.get_world_size()
-    dist.all_gather_object(values, value)
+    with lasting_tensors():  # Under inference_mode, gloo's threads may not write the buffers.
+        dist.all_gather_object(values, value)
     return values
 
 
 def object_from_first_rank(value: T) -> T:
     """Rank 0's value."""
     box = [value]
-    dist.broadcast_object_list(box, 0)
+    with lasting_tensors():
+        dist.broadcast_object_list(box, 0)
     return box[0]
 
 
+@lasting_tensors()
 def from_first_rank(tensor: Tensor) -> Tensor:
     """Rank 0's tensor, which has the same shape and dtype."""
     shared = tensor.to(transport(), copy=True).contiguous()
@@ -53,6 +57,7 @@ def from_first_rank(tensor: Tensor) -> Tensor:
     return shared.to(tensor.device)
 
 
+@lasting_tensors()
 def add_up(tensor: Tensor) -> Tensor:
     """The sum over ranks."""
     total = tensor.to(transport(), copy=True)
@@ -60,6 +65,7 @@ def add_up(tensor: Tensor) -> Tensor:
     return total.to(tensor.device)
 
 
+@lasting_tensors()
 def gather_rows(rows: Tensor, sizes: Sequence[int]) -> Tensor:
     """The first ``sizes[r]`` rows of each rank r, in rank order, with no padding."""
     gathered = rows.new_empty((sum(sizes), *rows.shape[1:]), device=transport())
@@ -90,19 +96,20 @@ def own_generator(generator: torch.Generator | None, device: torch.device) -> to
 
     Rows that share their draws are not independent, and would count for more than they are worth.
     """
-    source = CPU if generator is None else generator.device
-    seed = int(torch.randint(1 << 62, (), generator=generator, device=source))
-    return torch.Generator(device).manual_seed(seed + rank())
+    return spawn(generator, rank(), device)
 
 
 def unwrap_ddp(model: Any, shared: bool) -> Any:
     """The model inside a DDP wrapper, whose own forward would hang on uneven shards."""
-    if not isinstance(model, DistributedDataParallel):
+    wrapper = getattr(model, "_orig_mod", model)  # Inside torch.compile.
+    if not isinstance(wrapper, DistributedDataParallel):
         return model
-    inner: nn.Module = model.module
-    if shared and model.broadcast_buffers:
-        # As the wrapper would: all ranks must score with the same batch-norm statistics.
-        with torch.no_grad():
-            for buffer in model.modules_buffers:
-                buffer.copy_(from_first_rank(buffer))
+    inner: nn.Module = wrapper.module
+    if shared and wrapper.broadcast_buffers:
+        # As the wrapper would: all ranks must score with the same batch-norm statistics. Its own
+        # list of buffers is stale once a module has rebound one.
+        for name, buffer in inner.named_buffers():
+            if name not in wrapper.parameters_to_ignore:
+                with torch.inference_mode(buffer.is_inference()), torch.no_grad():
+                    buffer.copy_(from_first_rank(buffer))
     return inner

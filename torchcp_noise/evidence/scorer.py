@@ -8,6 +8,7 @@ from torch import Tensor
 from ..inputs.outputs import check_not_nan, working_dtype
 from ..noise.channel import Channel, Uniform
 from ..scores import Custom, Ranked, Score
+from .counted import exact_evidence
 from .signed_cdf import SignedCDF
 
 
@@ -34,5 +35,5 @@ class Scorer:
         if isinstance(self.score, Ranked) and isinstance(channel, Uniform) and not self.by_class:
             draws = self.score.draws(values, generator)
             scores, columns = self.score.by_rank(values, labels, self.inputs, dtype, draws)
-            return SignedCDF(scores, labels, channel, columns)
-        return SignedCDF(self(values, dtype, generator), labels, channel)
+            return exact_evidence(scores, labels, channel, columns)
+        return exact_evidence(self(values, dtype, generator), labels, channel)

@@ -6,14 +6,16 @@ scores in those bins are ever searched, a chunk at a time.
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from ..devices import backend
-from ..noise.channel import Channel, Uniform, weighted_hits
+from ..devices import backend, workers
+from ..noise.channel import Channel, weighted_hits
 from .histogram import Histogram, bin_of, upper_edges
-from .protocol import Staircase, sample_capacity, slack
+from .protocol import sample_capacity
+from .walk import Order, Staircase, random_ranks, slack
 
 _MAX_BINS = 1 << 16
 # The most points at which one pass over the scores evaluates G.
@@ -35,6 +37,7 @@ class SignedCDF:
         device = backend.wide_device(scores.device)
         self.scores, labels = scores.to(device), labels.to(device)
         self.labels = labels if columns is None else columns.to(device)
+        self._classes = labels
         counts = labels.new_zeros(channel.num_classes, dtype=torch.float64)
         self.label_counts = counts.scatter_add_(0, labels, counts.new_ones(1).expand(len(labels)))
         self.channel = channel.to(device)
@@ -42,6 +45,10 @@ class SignedCDF:
         self._bins = min(_MAX_BINS, max(256, scores.numel()))
         # Pruning keeps far more room than rounding needs: a spare bin costs only time.
         self._margin = 1e3 * slack(self.num_samples)
+
+    def select(self, rows: Tensor) -> Self:
+        """The evidence of some of the rows."""
+        return type(self)(self.scores[rows], self._classes[rows], self.channel, self.labels[rows])
 
     @cached_property
     def labelled(self) -> Tensor:
@@ -61,10 +68,11 @@ class SignedCDF:
     def _chunks(self) -> Iterator[slice]:
         return backend.chunks(self.num_samples, self.scores.shape[1], self.scores.device)
 
-    def _within(self, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """The scores in the ``[bins]`` wanted bins, with their weights, a chunk at a time."""
+    def _within(self, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """The scores in the ``[bins]`` wanted bins, their weights and their rows, by chunks."""
         span = self._narrow_span(wanted)
-        for part in self._chunks():
+
+        def find(part: slice) -> tuple[Tensor, Tensor, Tensor]:
             scores = self.scores[part]
             if span is None:
                 rows, classes = wanted.take(bin_of(scores, self._bins)).nonzero(as_tuple=True)
@@ -72,7 +80,10 @@ class SignedCDF:
                 rows, classes = (scores.clamp(span[0], span[1]) == scores).nonzero(as_tuple=True)
                 inside = wanted[bin_of(scores[rows, classes], self._bins)].nonzero()[:, 0]
                 rows, classes = rows[inside], classes[inside]
-            yield scores[rows, classes], self.channel.entries(classes, self.labels[part][rows])
+            weights = self.channel.entries(classes, self.labels[part][rows])
+            return scores[rows, classes], weights, rows + part.start
+
+        return workers.each_chunk(find, self._chunks(), self.scores)
 
     def _narrow_span(self, wanted: Tensor) -> list[float] | None:
         """A range that holds the wanted bins and few scores. It is cheaper to test than a bin."""
@@ -91,14 +102,18 @@ class SignedCDF:
         distinct: Tensor = found.unique_consecutive()
         return distinct
 
-    def at(self, points: Tensor, *, from_below: bool = False) -> Tensor:
-        """G, or its left limit, at ascending points."""
+    def at(self, points: Tensor, before: tuple[Order, Tensor] | None = None) -> Tensor:
+        """G at ascending points or, given an order and the points' keys in it, just before them."""
         entering, leaving, _, _ = self._profile
         home = bin_of(points, self._bins)
         wanted = torch.zeros_like(entering, dtype=torch.bool).index_fill_(0, home, True)
         gained = entering.new_zeros(len(points) + 1)
-        for scores, weights in self._within(wanted):
-            gained.scatter_add_(0, torch.searchsorted(points, scores, right=from_below), weights)
+        for scores, weights, rows in self._within(wanted):
+            if before is None:
+                places = torch.searchsorted(points, scores)
+            else:
+                places = torch.searchsorted(before[1], before[0].keys(scores, rows), right=True)
+            gained.scatter_add_(0, places, weights)
         elsewhere = (leaving - entering).masked_fill_(wanted, 0).cumsum(0)
         return gained[:-1].cumsum(0) + elsewhere[home]
 
@@ -120,50 +135,57 @@ class SignedCDF:
         short = self.at(points) - discount * passed < level - slack(self.num_samples)
         return points.masked_fill(short, torch.inf).min()
 
-    def _rises(self, wanted: Tensor) -> Iterator[Tensor]:
-        """Ascending batches of the scores of positive weight in the wanted bins."""
-        if isinstance(self.channel, Uniform):
-            yield self._labelled_within(wanted)
-            return
-        batch = self.scores.new_empty(0)
-        pending: list[Tensor] = []
-        waiting = 0
-        for scores, weights in self._within(wanted):
-            pending.append(scores[weights > 0])
-            waiting += len(pending[-1])
+    def _rises(self, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Batches of the scores of positive weight in the wanted bins, with their rows."""
+        points, owners, waiting = [self.scores.new_empty(0)], [self.labels.new_empty(0)], 0
+        for scores, weights, rows in self._within(wanted):
+            rising = (weights > 0).nonzero()[:, 0]
+            points.append(scores[rising])
+            owners.append(rows[rising])
+            waiting += len(rising)
             if waiting > _MAX_QUERIES:
-                batch = backend.sort_values(torch.cat([batch, *pending])).unique_consecutive()
-                pending, waiting = [], 0
-                if len(batch) > _MAX_QUERIES // 2:
-                    yield batch
-                    batch = batch[:0]
-        yield backend.sort_values(torch.cat([batch, *pending])).unique_consecutive()
+                yield torch.cat(points), torch.cat(owners)
+                points, owners, waiting = points[:1], owners[:1], 0
+        yield torch.cat(points), torch.cat(owners)
 
-    def staircase(self, level: int | None = None) -> Staircase:
+    def _descend(self, ranks: Tensor, low: int, high: int, whole: bool) -> Staircase:
+        """The staircase from level ``low`` to ``high``. Rows of equal rank tie."""
         # G falls between scores of positive weight, so its minima are left limits at those. A bin
         # matters if G can be below some level inside it, and stays at that level after it.
         _, leaving, least, _ = self._profile
-        low, high = (1, self.num_samples) if level is None else (level, level)
-        held = (leaving.flip(0).cummin(0).values.flip(0) + self._margin).floor().clamp(max=high)
+        held = leaving.flip(0).cummin(0).values.flip(0) + self._margin
+        held = (held.floor() if whole else held).clamp(max=high)
         wanted = (held >= low) & (least - self._margin < held)
-        result = Staircase(self.scores.new_empty(0), leaving.new_empty(0))
-        for batch in self._rises(wanted):
-            points, order = torch.cat([result.points, batch]).sort()
-            limits = torch.cat([result.levels, self.at(batch, from_below=True)])
-            result = Staircase.from_limits(points, limits[order], self.num_samples)
+        points, limits = self.scores.new_empty(0), leaving.new_empty(0)
+        result = Staircase(points, limits)
+        for batch, rows in self._rises(wanted):
+            order = Order(ranks, False, backend.sort_values(batch))
+            keys = backend.sort_values(order.keys(batch, rows))
+            points, place = torch.cat([result.points, order.reference]).sort()
+            earlier = result.levels - (0 if whole else slack(self.num_samples))
+            limits = torch.cat([earlier, self.at(order.reference, (order, keys))])
+            result = Staircase.from_limits(points, limits[place], [self.num_samples], whole=whole)
         return result
+
+    def staircase(self, level: int | None = None) -> Staircase:
+        low, high = (1, self.num_samples) if level is None else (level, level)
+        return self._descend(torch.zeros_like(self.labels), low, high, whole=True)
+
+    def walk(self, generator: torch.Generator | None, whole: bool) -> Staircase:
+        ranks = random_ranks(self.num_samples, generator, self.scores.device)
+        return self._descend(ranks, 0, self.num_samples, whole)
 
     def labelled_staircase(self) -> Staircase:
         points = self.labelled.unique_consecutive()
         return Staircase(points, torch.searchsorted(self.labelled, points).double())
 
-    def peak(self, above: float) -> float:
+    def peak(self, above: float) -> Tensor:
         _, leaving, _, most = self._profile
-        highest = float(leaving.max())
+        highest = leaving.max()
         if highest > above:
             return highest
         points = self._labelled_within(most > above)
-        return max(highest, float(self.at(points).max())) if len(points) else highest
+        return highest.maximum(self.at(points).max()) if len(points) else highest
 
     def sample(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         capacity = sample_capacity(self.channel.num_classes)

@@ -12,7 +12,8 @@ from torch import Tensor
 from ..devices import backend
 from ..noise.channel import Channel
 from .histogram import Histogram, bin_of, upper_edges
-from .protocol import Staircase, sample_capacity, slack
+from .protocol import sample_capacity
+from .walk import Staircase, slack
 
 MIN_BINS, MAX_BINS = 16, 1 << 22
 
@@ -83,14 +84,19 @@ class Sketch:
         return self._first_edge((leaving >= level - slack(self.num_samples)) & (counts > 0))
 
     def staircase(self, level: int | None = None) -> Staircase:
-        return Staircase.from_limits(self._edges(), self.histogram.profile()[0], self.num_samples)
+        return Staircase.from_limits(self._edges(), self.histogram.profile()[0], [self.num_samples])
 
     def labelled_staircase(self) -> Staircase:
         counts = self.histogram.labelled
-        return Staircase.from_limits(self._edges(), counts.cumsum(0) - counts, self.num_samples)
+        return Staircase.from_limits(self._edges(), counts.cumsum(0) - counts, [self.num_samples])
 
-    def peak(self, above: float) -> float:
-        return float(self.histogram.profile()[1].max())
+    def walk(self, generator: torch.Generator | None, whole: bool) -> Staircase:
+        # The order within a bin is lost, so all its positive weight is taken to come first.
+        least = self.histogram.profile()[2]
+        return Staircase.from_limits(self._edges(), least, [self.num_samples], whole=whole)
+
+    def peak(self, above: float) -> Tensor:
+        return self.histogram.profile()[1].max()
 
     def sample(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         rows = self.keys.isfinite().nonzero()[:, 0]

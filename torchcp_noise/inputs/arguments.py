@@ -39,6 +39,11 @@ def whole(value: Any, name: str, low: int, high: int | None = None) -> int:
 
 def miscoverage(alpha: Any) -> float:
     """``alpha`` as a float strictly between 0 and 1."""
+    if isinstance(alpha, list | tuple | set | range) or math.prod(getattr(alpha, "shape", ())) > 1:
+        raise ValueError(
+            "`alpha` must be one number. For several, calibrate once with a method that has "
+            "p-values, such as 'last_crossing', and take `layer.p_values(outputs) > alpha`."
+        )
     try:
         return number(alpha, "alpha", 0, 1, "()")
     except ValueError as error:

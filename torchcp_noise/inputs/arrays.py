@@ -9,6 +9,8 @@ from torch import Tensor
 
 IGNORE_INDEX = -100
 
+Array = np.ndarray[Any, Any]
+
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A detached tensor from a tensor, a NumPy array, a pandas object or nested lists."""
@@ -23,7 +25,44 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return (tensor if tensor.layout == torch.strided else tensor.to_dense()).detach()
 
 
-def _as_array(value: Any, name: str) -> np.ndarray[Any, Any]:
+def plain(value: Any) -> Any:
+    """A NumPy or torch scalar as Python's own."""
+    return value.item() if isinstance(value, np.generic | Tensor) else value
+
+
+def is_gap(value: Any) -> bool:
+    """Whether a cell is None, NaN or pandas' NA."""
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or bool(value != value)
+
+
+def as_cells(value: Any, name: str) -> Array:
+    """A NumPy array that may hold strings and gaps. No number becomes a string."""
+    if isinstance(value, Tensor):
+        return (value.float() if value.dtype == torch.bfloat16 else value).detach().cpu().numpy()
+    if np.ma.is_masked(value):
+        return np.array(value.tolist(), dtype=object)
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"`{name}` is not a rectangular array: {error}") from None
+    stringified = array.dtype.kind in "US" and not isinstance(value, np.ndarray)
+    return np.asarray(value, dtype=object) if stringified else array
+
+
+def factorize(cells: Array) -> tuple[list[Any], Tensor]:
+    """The distinct values, with None for every gap, and which of them each cell is."""
+    if cells.dtype.kind == "O":
+        places: dict[Any, int] = {}
+        codes = np.fromiter((places.setdefault(c, len(places)) for c in cells.flat), np.int64)
+        distinct = list(places)
+    else:
+        values, codes = np.unique(cells.ravel(), return_inverse=True)
+        distinct = values.tolist()
+    distinct = [None if is_gap(value) else plain(value) for value in distinct]
+    return distinct, torch.from_numpy(codes.astype(np.int64)).reshape(cells.shape)
+
+
+def _as_array(value: Any, name: str) -> Array:
     if np.ma.is_masked(value):
         raise ValueError(f"`{name}` has masked entries. Fill them, or drop their rows.")
     try:
@@ -38,8 +77,9 @@ def _as_array(value: Any, name: str) -> np.ndarray[Any, Any]:
         for item in array.flat:
             if array.dtype.kind != "O" or not isinstance(item, numeric):
                 raise ValueError(
-                    f"`{name}` must hold numbers, but holds {item!r}. Encode string labels as "
-                    "class indices in the order of the model's outputs, and drop missing values."
+                    f"`{name}` must hold numbers, but holds {plain(item)!r}. For class names, pass "
+                    "`classes=` in the order of the model's outputs. Encode string labels as "
+                    "indices otherwise, and drop missing values."
                 )
         array = array.astype(np.float64)
     dtype = array.dtype.newbyteorder("=")
@@ -52,86 +92,3 @@ def _as_array(value: Any, name: str) -> np.ndarray[Any, Any]:
 def first_true(mask: Tensor) -> int | None:
     """Index of the first true entry of the flattened mask, if there is one."""
     return int(mask.flatten().byte().argmax()) if mask.any() else None
-
-
-def class_indices(values: Any, num_classes: int, ignore_index: int, name: str = "labels") -> Tensor:
-    """Labels of any shape as int64, each a class or ``ignore_index``."""
-    labels = as_tensor(values, name)
-    if labels.is_floating_point():
-        row = first_true((labels != labels.round()) | labels.isinf())
-        if row is not None:
-            value = float(labels.flatten()[row])
-            remedy = (
-                f"Mark missing labels with {ignore_index}."
-                if np.isnan(value)
-                else "Soft labels are not supported: pass one class index per row."
-            )
-            shown = "NaN" if np.isnan(value) else f"{value:g}"
-            raise ValueError(f"`{name}` must be whole numbers, but row {row} is {shown}. {remedy}")
-    labels = labels.long()
-    ignored = labels == ignore_index
-    row = first_true(((labels < 0) | (labels >= num_classes)) & ~ignored)
-    if row is not None:
-        given = labels[~ignored]
-        remedy = (
-            "They look 1-based: subtract 1."
-            if given.min() >= 1 and given.max() == num_classes
-            else f"Check the number of classes, or mark rows to leave out with {ignore_index}."
-        )
-        raise ValueError(
-            f"`{name}` is out of range: row {row} is {int(labels.flatten()[row])}, but "
-            f"{num_classes} classes run from 0 to {num_classes - 1}. {remedy}"
-        )
-    return labels
-
-
-def is_one_hot(rows: Tensor) -> Tensor:
-    """Which of ``[n, K]`` rows hold a single one among zeros."""
-    return ((rows == 1).sum(1) == 1) & ((rows != 0).sum(1) == 1)
-
-
-def _from_one_hot(labels: Tensor, dim: int, ignore_index: int, name: str) -> Tensor:
-    rows = labels.movedim(dim, -1).reshape(-1, labels.shape[dim])
-    rows = rows if rows.is_floating_point() else rows.long()
-    ignored = (rows == ignore_index).all(1)
-    row = first_true(~(is_one_hot(rows) | ignored))
-    if row is not None:
-        raise ValueError(
-            f"`{name}` has a column per class, but row {row} is not one-hot. Soft labels are not "
-            "supported: draw one label per row, and pass the class indices."
-        )
-    return rows.argmax(1).masked_fill(ignored, ignore_index)
-
-
-def read_labels(
-    labels: Any,
-    num_classes: int,
-    shape: tuple[int, ...] | None = None,
-    dim: int = 1,
-    ignore_index: int = IGNORE_INDEX,
-    name: str = "labels",
-) -> Tensor:
-    """One int64 label per row, flattened.
-
-    Args:
-        labels: class indices, with or without a class axis of length one, or one-hot rows.
-        num_classes: K.
-        shape: the shape of the outputs without their class axis. ``[n]`` for any n, if omitted.
-        dim: the class axis of the outputs, counted from the front.
-        ignore_index: a label that is passed through unchecked.
-        name: what errors call the labels.
-    """
-    labels = as_tensor(labels, name)
-    shape = tuple(labels.shape[:1]) if shape is None else shape
-    index_shape, column_shape, one_hot_shape = (
-        (*shape[:dim], *axis, *shape[dim:]) for axis in ((), (1,), (num_classes,))
-    )
-    if labels.shape == one_hot_shape:
-        return _from_one_hot(labels, dim, ignore_index, name)
-    if labels.shape not in (index_shape, column_shape):
-        raise ValueError(
-            f"Mismatched shapes: `{name}` has shape {list(labels.shape)}, where "
-            f"{list(index_shape)} is expected, or {list(one_hot_shape)} if one-hot. "
-            "Pass one label for each row."
-        )
-    return class_indices(labels.flatten(), num_classes, ignore_index, name)

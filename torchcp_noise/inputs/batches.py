@@ -1,6 +1,7 @@
 """The conventions of loaders and models: what is in a batch, and how to call a model on it."""
 
 import inspect
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import chain
@@ -9,36 +10,73 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DistributedSampler
 from tqdm import tqdm
 
 from .arrays import as_tensor
+from .outputs import unwrap
 
+_LOG_INTERVAL = 60.0
 _LABEL_KEYS = ("labels", "label", "targets", "target", "y")
 _INPUT_KEYS = ("pixel_values", "input_ids", "inputs", "input", "images", "image", "features", "x")
 
 
+GroupSource = str | int | Callable[[Any], Any] | None
+
+
 class Batch(NamedTuple):
-    """A model's outputs on a batch, the labels, and the number of examples."""
+    """A model's outputs on a batch, the labels, the number of examples, and their groups."""
 
     outputs: Any
     labels: Any
     size: int
+    groups: Any = None
 
 
-def split_batch(batch: Any) -> tuple[Any, Any]:
-    """Inputs and labels of an ``(inputs, labels, ...)`` sequence, or of a dict."""
+def label_place(batch: Any) -> str | int | None:
+    """The key or index of the labels in an ``(inputs, labels, ...)`` sequence or a dict."""
     if isinstance(batch, Mapping):
-        key = next((key for key in _LABEL_KEYS if key in batch), None)
-        if key is None:
+        return next((key for key in _LABEL_KEYS if key in batch), None)
+    return 1 if isinstance(batch, Sequence) and len(batch) >= 2 else None
+
+
+def split_batch(batch: Any, labelled: bool = True) -> tuple[Any, Any]:
+    """Inputs and labels of a batch. Unless it must be ``labelled``, the labels may be None."""
+    key = label_place(batch)
+    if isinstance(batch, Mapping):
+        if key is None and labelled:
             raise ValueError(f"A batch with keys {list(batch)} has no labels. Name them 'labels'.")
-        return {name: value for name, value in batch.items() if name != key}, batch[key]
-    if isinstance(batch, Sequence) and len(batch) >= 2:
+        return {name: value for name, value in batch.items() if name != key}, batch.get(key)
+    if key is not None:
         return batch[0], batch[1]
-    raise ValueError(
-        f"A batch is a {type(batch).__name__} with no labels. The loader must yield "
-        "(inputs, labels, ...) or a dict with a 'labels' entry."
-    )
+    if labelled:
+        raise ValueError(
+            f"A batch is a {type(batch).__name__} with no labels. The loader must yield "
+            "(inputs, labels, ...) or a dict with a 'labels' entry."
+        )
+    return batch[0] if isinstance(batch, list | tuple) else batch, None
+
+
+def check_group_source(source: Any) -> GroupSource:
+    """``groups=`` of a call that reads a loader."""
+    if not (source is None or isinstance(source, str | int) or callable(source)):
+        raise ValueError(
+            f"`groups` is a {type(source).__name__}. With a loader, it says where a batch holds "
+            "them: a key, an index such as 2, or a function of the batch."
+        )
+    return source  # type: ignore[no-any-return]
+
+
+def _take_groups(batch: Any, source: GroupSource) -> tuple[Any, Any]:
+    """The batch without an entry that is no input of the model, and its groups."""
+    if source is None or callable(source):
+        return batch, source and source(batch)
+    try:
+        groups = batch[source]
+    except (KeyError, IndexError, TypeError):
+        raise ValueError(f"A batch has no entry {source!r}, where `groups` should be.") from None
+    if isinstance(batch, Mapping):
+        batch = {name: value for name, value in batch.items() if name != source}
+    return batch, groups
 
 
 def main_input(inputs: Mapping[str, Any]) -> Any:
@@ -107,28 +145,27 @@ def _leading_size(value: Any) -> int | None:
     return next((size for item in items if (size := _leading_size(item)) is not None), None)
 
 
-def run_model(model: Callable[..., Any], batches: Iterable[Any]) -> Iterator[Batch]:
+def run_model(
+    model: Callable[..., Any],
+    batches: Iterable[Any],
+    source: GroupSource = None,
+    labelled: bool = True,
+) -> Iterator[Batch]:
     """The model's outputs on each batch."""
     for batch in batches:
-        inputs, labels = split_batch(batch)
-        size = _leading_size(labels) or len(labels)
-        yield Batch(call_model(model, to_model(inputs, model)), labels, size)
+        batch, groups = _take_groups(batch, source)
+        inputs, labels = split_batch(batch, labelled)
+        outputs = call_model(model, to_model(inputs, model))
+        counted = unwrap(outputs) if labels is None else labels
+        size = _leading_size(counted) or (len(counted) if getattr(counted, "ndim", 1) else 1)
+        yield Batch(outputs, labels, size, groups)
 
 
-def progress_bar(loader: Iterable[Any], title: str, shown: bool) -> Iterable[Any]:
-    """The loader, with a bar that disappears when it is done."""
-    return tqdm(loader, desc=title, unit="batch", leave=False, disable=not shown)
-
-
-def unpadded_size(loader: Any) -> int | None:
-    """How many of this rank's examples come before the repeat that DistributedSampler pads in."""
-    for holder in (
-        loader,
-        getattr(loader, "batch_sampler", None),
-        getattr(loader, "sampler", None),
-    ):
-        sampler = getattr(holder, "sampler", None)
-        if isinstance(sampler, DistributedSampler):
-            total = len(sampler.dataset)  # type: ignore[arg-type]
-            return len(range(sampler.rank, total, sampler.num_replicas))
-    return None
+def progress_bar(
+    items: Iterable[Any], title: str, shown: bool, unit: str = "batch"
+) -> Iterable[Any]:
+    """The items, with a bar that disappears when it is done."""
+    # In a log, every redraw stays as a line of its own.
+    pause = 0.1 if sys.stderr is not None and sys.stderr.isatty() else _LOG_INTERVAL
+    options: dict[str, Any] = {"mininterval": pause, "maxinterval": max(10, 2 * pause)}
+    return tqdm(items, desc=title, unit=unit, leave=False, disable=not shown, **options)

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..devices.backend import chunks
-from .arrays import as_tensor, first_true, read_labels
+from ..devices.backend import chunks, on_host
+from .arrays import IGNORE_INDEX, as_tensor, first_true
+from .names import Naming, column_names, reordering
 from .warnings import warn
 
 INPUTS = ("logits", "probabilities")
@@ -24,10 +26,31 @@ class Rows(NamedTuple):
     values: Tensor
     shape: tuple[int, ...]
     dim: int
+    moved: list[int] | None = None
+
+    def following(self, source: Any, naming: Naming) -> "Rows":
+        """With the columns of a ``source`` that is a frame put in the order of the naming's.
+
+        Results follow declared classes, and otherwise go back to the frame's own order.
+        """
+        names = column_names(source)
+        # A frame that was given no names counts its columns from zero.
+        if names is None or (naming.declared and type(source.columns).__name__ == "RangeIndex"):
+            return self
+        order = (
+            reordering(names, naming.columns, "`outputs`")
+            if len(names) == self.values.shape[1]
+            else None
+        )
+        if order is None:
+            return self
+        return Rows(self.values[:, order], self.shape, self.dim, None if naming.declared else order)
 
     def restore(self, result: Tensor) -> Tensor:
         """Give an ``[n, K]`` result the layout that the outputs came in."""
-        return result.reshape(*self.shape, result.shape[1]).movedim(-1, self.dim)
+        if self.moved is not None:
+            result = result[:, np.argsort(self.moved).tolist()]
+        return result.reshape(*self.shape, result.shape[1]).movedim(len(self.shape), self.dim)
 
 
 def unwrap(outputs: Any) -> Any:
@@ -41,10 +64,12 @@ def unwrap(outputs: Any) -> Any:
         return outputs[keys[0]]
     if hasattr(outputs, "logits"):
         return outputs.logits
+    if hasattr(outputs, "predictions"):
+        return unwrap(outputs.predictions)
     if isinstance(outputs, tuple):
-        # A scalar loss may come first.
+        # A scalar loss may come first. NumPy vectors in a tuple are rows.
         for item in outputs:
-            if isinstance(item, Tensor) and item.ndim > 0:
+            if isinstance(item, (Tensor, np.ndarray)) and item.ndim > isinstance(item, np.ndarray):
                 return item
     return outputs
 
@@ -60,17 +85,17 @@ def to_rows(
     """Flatten every axis but the class axis. With ``inputs``, one column means two classes."""
     given = list(values.shape)
     may_be_binary = inputs is not None and num_classes in (2, None)
-    if values.ndim == 1 and may_be_binary:
-        values, dim = values[:, None], 1
+    if values.ndim < 2 and may_be_binary:
+        values, dim = values.reshape(-1, 1), 1
     if values.ndim < 2:
         problem = "is empty" if values.numel() == 0 else f"has shape {given}"
         raise ValueError(f"`{name}` {problem}. Pass a row per example and a column per class.")
     if not -values.ndim <= dim < values.ndim:
         raise ValueError(f"dim={dim} is not an axis of `{name}`, which has shape {given}.")
     dim %= values.ndim
-    values = values.movedim(dim, -1)
+    values = values.movedim(dim, values.ndim - 1)
     shape, width = tuple(values.shape[:-1]), values.shape[-1]
-    values = values.flatten(0, -2)
+    values = values.flatten(0, values.ndim - 2)
     if width == 1 and may_be_binary:
         values = values.to(working_dtype(values))
         if inputs == "probabilities":
@@ -99,12 +124,25 @@ def read_outputs(outputs: Any, num_classes: int | None, dim: int, inputs: str) -
     return to_rows(values, num_classes, dim, "outputs", inputs)
 
 
-def attach_labels(rows: Rows, labels: Any, ignore_index: int) -> tuple[Tensor, Tensor | None]:
-    """``[n]`` labels on the rows' device, and the rows to keep, if any is to be left out."""
-    flat = read_labels(labels, rows.values.shape[1], rows.shape, rows.dim, ignore_index)
-    flat = flat.to(rows.values.device)
-    kept = flat != ignore_index
-    return flat, None if kept.all() else kept
+def read_sets(sets: Any, num_classes: int | None, dim: int) -> Rows:
+    """Prediction sets as boolean rows."""
+    values = as_tensor(sets, "sets")
+    if values.dtype != torch.bool and not ((values == 0) | (values == 1)).all():
+        raise ValueError("`sets` must be boolean. Pass `layer(outputs)`, not the outputs.")
+    return to_rows(values.bool(), num_classes, dim, "sets")
+
+
+def kept_rows(labels: Tensor) -> Tensor | None:
+    """The mask of the rows that have a label, or None if all do."""
+    kept = labels != IGNORE_INDEX
+    return None if kept.all() else kept
+
+
+def row_maxima(values: Tensor) -> Tensor:
+    """``[n]`` largest entries of ``[n, K]`` values, and NaN for a row that holds one."""
+    top = values.amax(1)
+    # On MPS, the amax of torch 2.4 can skip a NaN.
+    return top if on_host(values) else top.masked_fill(values.isnan().any(1), torch.nan)
 
 
 def _first_bad(bad: Tensor, kept: Tensor | None) -> int | None:
@@ -113,7 +151,7 @@ def _first_bad(bad: Tensor, kept: Tensor | None) -> int | None:
 
 def check_not_nan(values: Tensor, name: str, kept: Tensor | None = None) -> None:
     """Refuse ``[n, K]`` values with a NaN in a kept row."""
-    row = _first_bad(values.amax(1).isnan(), kept)
+    row = _first_bad(row_maxima(values).isnan(), kept)
     if row is not None:
         raise ValueError(f"`{name}` contains NaN, first in row {row}. Fix or drop such rows.")
 
@@ -129,24 +167,28 @@ def check_outputs(values: Tensor, inputs: str, kept: Tensor | None = None) -> No
     """Refuse ``[n, K]`` outputs whose kept rows are not what ``inputs`` declares."""
     if len(values) == 0:
         return
-    top = values.amax(1)
-    row = _first_bad(~top.isfinite(), kept)
-    if row is not None:
+    top = row_maxima(values)
+    marks = torch.stack(
+        [~top.isfinite(), _not_probabilities(values) if inputs != "logits" else top > 1]
+    )
+    # One read from the device settles the usual case.
+    broken, marked = (marks if kept is None else marks & kept).any(1).tolist()
+    if broken:
+        row = _first_bad(marks[0], kept)
         check_not_nan(top[:, None], "outputs", kept)
         raise ValueError(
             f"Row {row} of `outputs` holds +inf, or -inf for every class, so it has no softmax. "
             "Fix or drop such rows."
         )
     if inputs == "probabilities":
-        row = _first_bad(_not_probabilities(values), kept)
-        if row is not None:
+        if marked and (row := _first_bad(marks[1], kept)) is not None:
             raise ValueError(
                 f"inputs='probabilities', but row {row} of `outputs` sums to "
                 f"{float(values[row].float().sum()):.3g} and its least entry is "
                 f"{float(values[row].min()):.3g}. For logits or log-probabilities, pass "
                 "inputs='logits'."
             )
-    elif _first_bad(top > 1, kept) is None:
+    elif not marked:
         values = values if kept is None else values[kept]
         if _look_like_probabilities(values):
             warn(

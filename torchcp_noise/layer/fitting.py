@@ -1,79 +1,72 @@
 """From outputs, a stream or a loader's batches to a calibration."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from ..calibration.core import solve
+from ..calibration.core import EMPTY, solve
 from ..devices import distributed
 from ..devices.backend import lasting_tensors
-from ..evidence.protocol import Evidence
+from ..inputs import samplers
 from ..inputs.batches import Batch
-from ..inputs.outputs import attach_labels, check_outputs, read_outputs
 from ..methods.method import Problem
 from . import ranks
 from .fitted import Fitted
+from .identity import scoring_text
 from .settings import Settings
-from .streams import Stream, new_stream
-
-
-def read_batch(settings: Settings, outputs: Any, labels: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """Checked ``[n, K]`` outputs and ``[n]`` labels, and the mask of the rows they are."""
-    rows = read_outputs(outputs, settings.noise.num_classes, settings.dim, settings.inputs)
-    labels, kept = attach_labels(rows, labels, settings.ignore_index)
-    check_outputs(rows.values, settings.inputs, kept)
-    if kept is None:
-        return rows.values, labels, torch.ones_like(labels, dtype=torch.bool)
-    return rows.values[kept], labels[kept], kept
-
-
-def _conclude(settings: Settings, data: Evidence, device: torch.device, shared: bool) -> Fitted:
-    method = settings.rule()
-    problem = Problem(data, settings.noise, settings.alpha, settings.confidence, settings.generator)
-    with distributed.failing_together(shared):
-        fitted = Fitted(settings, solve(method, problem), method.p_values(problem))
-    return (ranks.from_first_rank(fitted) if shared else fitted).to(device)
+from .streams import Stream, Window
 
 
 @lasting_tensors()
-def from_outputs(settings: Settings, outputs: Any, labels: Any) -> Fitted:
+def from_stream(settings: Settings, stream: Stream, shared: bool) -> tuple[Fitted, Any]:
+    """Calibrate on a stream's rows or, if ``shared``, on every rank's. Returns the evidence too."""
+    generator = settings.generator
+    with distributed.failing_together(shared):
+        if (gathered := stream.gather(generator, shared)) is None:
+            raise ValueError(EMPTY)
+        data, basis, naming, agreement = gathered
+        asked = settings.alpha, settings.confidence, generator
+        problem = Problem(data, basis.noise, *asked, tabulate=True, classes=naming.columns)
+        result, table = solve(settings.rule(), problem, agreement)
+    learnt = getattr(data, "learnt", None)
+    result = replace(result, scoring=scoring_text(settings.score, learnt is not None))
+    fitted = Fitted(settings.changed(generator=None), result, table, naming, learnt)
+    return (ranks.from_first_rank(fitted) if shared else fitted).to(basis.device), data
+
+
+@lasting_tensors()
+def from_outputs(settings: Settings, outputs: Any, labels: Any, groups: Any) -> Fitted:
     """Calibrate on one batch, in this process alone."""
-    values, labels, _ = read_batch(settings, outputs, labels)
-    if settings.bins is None:
-        channel = settings.noise.channel
-        data = settings.scorer().signed_cdf(values, labels, channel, settings.generator)
-        return _conclude(settings, data, values.device, shared=False)
-    stream = new_stream(settings)
-    stream.add(values, labels, settings.generator)
+    stream = Stream(settings, lasting=False)
+    stream.add(outputs, labels, groups, settings.generator)
     return from_stream(settings, stream, shared=False)[0]
 
 
-@lasting_tensors()
-def from_stream(settings: Settings, stream: Stream, shared: bool) -> tuple[Fitted, Evidence]:
-    """Calibrate on a stream's rows or, if ``shared``, on those of every rank."""
-    data = stream.evidence(settings.generator, shared)
-    return _conclude(settings, data, stream.device, shared), data
+def check_loader(settings: Settings, loader: Any) -> None:
+    """Refuse or warn of a loader whose sampling would spoil the threshold."""
+    if settings.audited and samplers.shuffles(loader):
+        raise ValueError(
+            "The loader shuffles its rows, but an audit needs them in the order that it was "
+            "planned in. Pass shuffle=False, to a DistributedSampler too."
+        )
+    samplers.check_sampling(loader)
 
 
 def from_batches(
-    settings: Settings, batches: Iterable[Batch], unpadded: int | None, shared: bool
-) -> tuple[Fitted, Evidence]:
-    """Calibrate on batches, of which only the first ``unpadded`` examples count."""
-    stream, seen = new_stream(settings), 0
+    settings: Settings, batches: Iterable[Batch], loader: Any, shared: bool
+) -> tuple[Fitted, Any]:
+    """Calibrate on a model's outputs on the loader's batches, less a sampler's padding."""
+    stream, seen, end = Stream(settings), 0, samplers.unpadded_size(loader)
     with distributed.failing_together(shared):
+        check_loader(settings, loader)
         for batch in batches:
-            with lasting_tensors():
-                try:
-                    values, labels, kept = read_batch(settings, batch.outputs, batch.labels)
-                except ValueError as error:
-                    raise ValueError(f"In the batch from example {seen}: {error}") from None
-                positions = None
-                if unpadded is not None:
-                    positions = seen + kept.nonzero()[:, 0] * batch.size // len(kept)
-                    real = positions < unpadded
-                    values, labels, positions = values[real], labels[real], positions[real]
-                stream.add(values, labels, settings.generator, positions)
+            window = None if end is None else Window(seen, batch.size, end)
+            try:
+                with lasting_tensors():
+                    stream.add(
+                        batch.outputs, batch.labels, batch.groups, settings.generator, window
+                    )
+            except ValueError as error:
+                raise ValueError(f"In the batch from example {seen}: {error}") from None
             seen += batch.size
     return from_stream(settings, stream, shared)

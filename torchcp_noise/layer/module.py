@@ -1,44 +1,44 @@
 """The post-hoc layer: model outputs in, prediction sets out."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..calibration.core import Calibration
+from ..audit.completed import Audit
+from ..calibration.result import Calibration
 from ..devices import backend, distributed
-from ..evidence.protocol import Evidence
 from ..inputs import batches
 from ..inputs.arrays import IGNORE_INDEX
-from ..inputs.pickling import State, Versioned, exported
+from ..inputs.names import Name, listed
+from ..inputs.outputs import read_sets
+from ..inputs.pickling import exported
 from ..inputs.warnings import warn
 from ..methods.method import Method
 from ..noise.model import NoiseModel
 from ..scores import Score
 from . import fitting, prediction, saved
-from .fitted import Fitted
-from .settings import CHECKS, Settings
-from .streams import Stream, new_stream
-
-
-def _setting(name: str) -> Any:
-    return property(lambda layer: getattr(layer.settings, name))
+from .holder import Holder
+from .settings import Settings
+from .streams import Stream
 
 
 @exported
-class ConformalLayer(Versioned, nn.Module):
+class ConformalLayer(Holder):
     """Turns model outputs into sets that hold the clean label with probability 1 − α.
 
     The layer has no parameters or buffers. Its calibration follows ``.to(device)`` and travels in
-    ``state_dict``, but no cast can round it and DDP does not broadcast over it.
+    ``state_dict``, but no cast can round it and DDP does not broadcast over it. The arguments
+    are attributes too. Changing one that the threshold depends on leaves the layer uncalibrated.
 
     Args:
-        noise: how the calibration labels were corrupted.
+        noise: how the calibration labels were corrupted, or an ``Audit`` if that is unknown.
         alpha: the miscoverage rate. 0.1 asks for 90% coverage.
         score: ``"aps"``, ``"lac"``, ``"raps"``, ``"saps"``, ``"margin"``, a score object, or any
             callable from ``[n, K]`` logits to ``[n, K]`` scores that treats rows separately.
         method: a name, or an object that carries options, such as ``Asymptotic(order=2)``.
+            None means ``"asymptotic+"``, or with an audit its own rule.
         confidence: make coverage hold for this calibration set with this probability, and not
             only on average. For ``"last_crossing"`` and ``"standard"``.
         inputs: ``"logits"`` or ``"probabilities"``. It is never guessed.
@@ -47,27 +47,16 @@ class ConformalLayer(Versioned, nn.Module):
         ignore_index: rows with this label are left out.
         bins: summarize the scores in a sketch of this many bins, whose size does not grow with n.
         generator: the source of all random draws. Compiled code uses the global one instead.
+        classes: the values that labels take, in the order of the outputs' columns.
     """
-
-    noise: NoiseModel = _setting("noise")
-    alpha: float = _setting("alpha")
-    score: Score = _setting("score")
-    method: Method | str = _setting("method")
-    confidence: float | None = _setting("confidence")
-    inputs: str = _setting("inputs")
-    dim: int = _setting("dim")
-    allow_empty: bool = _setting("allow_empty")
-    ignore_index: int = _setting("ignore_index")
-    bins: int | None = _setting("bins")
-    generator: torch.Generator | None = _setting("generator")
 
     def __init__(
         self,
-        noise: NoiseModel,
+        noise: NoiseModel | Audit,
         *,
         alpha: float = 0.1,
         score: str | Score | Callable[[Tensor], Tensor] = "aps",
-        method: str | Method = "asymptotic+",
+        method: str | Method | None = None,
         confidence: float | None = None,
         inputs: str = "logits",
         dim: int = 1,
@@ -75,40 +64,39 @@ class ConformalLayer(Versioned, nn.Module):
         ignore_index: int = IGNORE_INDEX,
         bins: int | None = None,
         generator: torch.Generator | None = None,
+        classes: Any = None,
     ) -> None:
-        super().__init__()
         settings = Settings.checked(
             noise=noise, alpha=alpha, score=score, method=method, confidence=confidence,
             inputs=inputs, dim=dim, allow_empty=allow_empty, ignore_index=ignore_index, bins=bins,
-            generator=generator,
+            generator=generator, classes=classes,
         )  # fmt: skip
-        self.settings = settings.changed(method=settings.rule())
-        if 0 <= self.ignore_index < noise.num_classes:
+        rule = settings.rule()
+        super().__init__(settings.changed(method=method and rule))
+        if self.ignore_index in (self.classes or range(noise.num_classes)):
             warn(
                 f"ignore_index={ignore_index} is one of the classes. Leaving rows out by their "
                 "noisy label biases the correction, unless noise never moves a label to or from it."
             )
-        self._fitted: Fitted | None = None
-        self._stream: Stream | None = None
-        self._device = backend.CPU
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in CHECKS:
-            name, value = "settings", self.settings.changed(**{name: value})
-        super().__setattr__(name, value)
+    @classmethod
+    def from_state_dict(cls, state: Mapping[str, Any], score: Any = None) -> Self:
+        """A layer from its saved state alone. ``score`` is for a callable, which cannot be saved.
 
-    @property
-    def calibration(self) -> Calibration | None:
-        """The latest ``Calibration``, or None."""
-        return self._fitted.calibration if self._fitted else None
+        The state may be a whole model's, if that holds one layer.
+        """
+        arguments, entries = saved.blank_arguments(state, score)
+        layer = cls(**arguments)
+        layer.load_state_dict(entries)
+        return layer
 
-    @calibration.setter
-    def calibration(self, result: Calibration | None) -> None:
-        self._fitted = None if result is None else Fitted(self.settings, result)
+    def calibrate(self, outputs: Any, labels: Any = None, *, groups: Any = None) -> Calibration:
+        """Calibrate on these outputs and noisy labels alone, in this process alone.
 
-    def calibrate(self, outputs: Any, labels: Any) -> Calibration:
-        """Calibrate on these outputs and noisy labels alone, in this process alone."""
-        return self._install(fitting.from_outputs(self.settings, outputs, labels))
+        With an audit, pass the plan's rows in the plan's order, and no labels. With ``groups``, an
+        integer or a string for each row, each group gets its own threshold.
+        """
+        return self.install(fitting.from_outputs(self.settings, outputs, labels, groups))
 
     def fit(
         self,
@@ -117,6 +105,7 @@ class ConformalLayer(Versioned, nn.Module):
         *,
         progress: bool = True,
         sync: bool = True,
+        groups: batches.GroupSource = None,
     ) -> Calibration:
         """Run the model over a loader of held-out data with noisy labels, and calibrate on that.
 
@@ -125,12 +114,13 @@ class ConformalLayer(Versioned, nn.Module):
             loader: yields ``(inputs, labels, ...)``, or dicts with a ``"labels"`` entry.
             progress: show a progress bar.
             sync: under ``torch.distributed``, pool the rows of all ranks. All must then call.
+            groups: where a batch holds its rows' groups: a key, an index, or a function of it.
         """
-        shared = sync and distributed.active()
+        shared, source = sync and distributed.active(), batches.check_group_source(groups)
         model = distributed.unwrap_ddp(model, shared)
         shown = batches.progress_bar(loader, "Calibrating", progress and distributed.rank() == 0)
         with batches.evaluating(model):
-            outputs = batches.run_model(model, shown)
+            outputs = batches.run_model(model, shown, source, not self.settings.audited)
             return self.fit_batches(outputs, loader, self.generator, shared)[0]
 
     def fit_batches(
@@ -139,100 +129,60 @@ class ConformalLayer(Versioned, nn.Module):
         loader: Any,
         generator: torch.Generator | None,
         shared: bool,
-    ) -> tuple[Calibration, Evidence]:
-        """The seam for callers that run the model over ``loader`` themselves. It is not public."""
-        settings = self.settings.changed(generator=generator)
-        fitted, data = fitting.from_batches(
-            settings, outputs, batches.unpadded_size(loader), shared
-        )
-        return self._install(fitted), data
+    ) -> tuple[Calibration, Any]:
+        """The seam for callers that run the model over ``loader`` themselves. It is not public.
 
-    def update(self, outputs: Any, labels: Any) -> None:
+        Returns the evidence too.
+        """
+        settings = self.settings.changed(generator=generator)
+        fitted, data = fitting.from_batches(settings, outputs, loader, shared)
+        return self.install(fitted), data
+
+    def update(self, outputs: Any, labels: Any = None, *, groups: Any = None) -> None:
         """Accumulate a batch for ``compute``."""
         with backend.lasting_tensors():
-            values, labels, _ = fitting.read_batch(self.settings, outputs, labels)
-            self._current_stream().add(values, labels, self.generator)
+            self._current_stream().add(outputs, labels, groups, self.generator)
 
     def compute(self, *, sync: bool = True) -> Calibration:
         """Calibrate on every batch since ``reset``. With ``sync``, all ranks must call."""
         shared = sync and distributed.active()
-        return self._install(fitting.from_stream(self.settings, self._current_stream(), shared)[0])
+        return self.install(fitting.from_stream(self.settings, self._current_stream(), shared)[0])
 
     def reset(self) -> None:
         """Forget the accumulated batches. The calibration stays."""
-        self._stream = None
+        self.waiting = None
 
-    def forward(self, outputs: Any) -> Tensor:
+    def forward(self, outputs: Any, groups: Any = None) -> Tensor:
         """Boolean prediction sets, shaped like the outputs. One logit gives two columns."""
-        return prediction.sets(self.settings, self._calibrated(), outputs)
+        return prediction.sets(self.settings, self.current(), outputs, groups)
 
-    def p_values(self, outputs: Any) -> Tensor:
+    def p_values(self, outputs: Any, groups: Any = None) -> Tensor:
         """A p-value for each label. The set at any α is ``p_values(outputs) > α``.
 
-        They are for the clean label under ``"last_crossing"``, and the noisy one under
-        ``"standard"``.
+        They are for the clean label under an audit, ``"descent"`` and ``"last_crossing"``, and the
+        noisy one under ``"standard"``.
         """
-        return prediction.p_values(self.settings, self._calibrated(), outputs)
+        return prediction.p_values(self.settings, self.current(free="alpha"), outputs, groups)
+
+    def names(self, sets: Any) -> list[list[Name]]:
+        """The classes in each of ``[n, K]`` sets, by name, or by index if they have no names."""
+        rows = read_sets(sets, self.noise.num_classes, self.dim)
+        classes = self.classes or range(self.noise.num_classes)
+        found: list[list[Name]] = [[] for _ in range(len(rows.values))]
+        for row, column in rows.values.nonzero().tolist():
+            found[row].append(classes[column])
+        return found
 
     def extra_repr(self) -> str:
         state = "calibrated" if self.calibration else "not calibrated"
-        name = self.settings.rule().name
-        return f"{self.noise}, alpha={self.alpha}, {self.score}, {name!r}, {state}"
-
-    def _calibrated(self) -> Fitted:
-        if self._fitted is None:
-            raise RuntimeError(
-                "This ConformalLayer is not calibrated. First call `calibrate(outputs, labels)`, "
-                "`fit(model, loader)`, or `update` and then `compute`, or load a calibrated state."
-            )
-        return self._fitted
+        name = self.settings.chosen_method().name
+        classes = f", classes=[{listed(self.classes)}]" if self.classes else ""
+        return f"{self.noise}, alpha={self.alpha}, {self.score}, {name!r}{classes}, {state}"
 
     def _current_stream(self) -> Stream:
         """The accumulated batches, unless they were taken in under other settings."""
-        if self._stream is None or self._stream.size == 0:
-            self._stream = new_stream(self.settings)
-        elif not self._stream.serves(self.settings):
+        if self.waiting is None or self.waiting.size == 0:
+            self.waiting = Stream(self.settings)
+        elif not self.waiting.serves(self.settings):
             raise RuntimeError("The layer's settings changed since `update`. Call `reset` first.")
-        return self._stream
-
-    def _install(self, fitted: Fitted) -> Calibration:
-        self._fitted, self._device = fitted, fitted.calibration.threshold.device
-        return fitted.calibration
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # Learn where `fn` sends tensors, without letting it cast the threshold.
-        device = self._fitted.calibration.threshold.device if self._fitted else self._device
-        self._device = fn(torch.empty(0, dtype=torch.uint8, device=device)).device
-        self._fitted = self._fitted and self._fitted.to(self._device)
-        return self
-
-    def _save_to_state_dict(
-        self, destination: dict[str, Any], prefix: str, keep_vars: bool
-    ) -> None:
-        for key, value in saved.encode(self.settings, self._fitted).items():
-            destination[prefix + key] = value
-
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        local_metadata: dict[str, Any],
-        strict: bool,
-        missing_keys: list[str],
-        unexpected_keys: list[str],
-        error_msgs: list[str],
-    ) -> None:
-        if entries := saved.select(state_dict, prefix, missing_keys, unexpected_keys):
-            self.settings, fitted = saved.decode(entries, self.settings)
-            self._fitted = fitted and fitted.to(self._device)
-
-    def pack(self) -> State:
-        state = {**nn.Module.__getstate__(self), "_stream": self._stream and self._stream.pack()}
-        return {**state, "_fitted": self._fitted and self._fitted.pack()}
-
-    def unpack(self, state: State) -> None:
-        nn.Module.__setstate__(self, state)
-        self._fitted = state["_fitted"] and Fitted.unpacked(state["_fitted"])
-        if waiting := state["_stream"]:
-            self._stream = new_stream(waiting["settings"])
-            self._stream.unpack(waiting)
+        return self.waiting

@@ -1,35 +1,87 @@
 """From outputs to sets and p-values. Off the CPU, nothing here reads a value back."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..devices import backend
-from ..inputs.outputs import Rows, check_outputs, read_outputs
+from ..inputs.groups import read_groups, spread
+from ..inputs.names import Naming, check_row_order, listed, row_names
+from ..inputs.outputs import Rows, check_outputs, read_outputs, row_maxima, unwrap
+from ..inputs.warnings import SmallSampleWarning, warn
 from .fitted import Fitted
 from .settings import Settings
 
 
-def _prepare(settings: Settings, outputs: Any) -> tuple[Rows, Tensor, Tensor | None]:
-    """Rows to predict on, their draws, and which rows have no scores, if that is unchecked."""
-    rows = read_outputs(outputs, settings.noise.num_classes, settings.dim, settings.inputs)
-    unusable = None
+class _Query(NamedTuple):
+    """Rows to predict on, after any learnt correction, and which have no scores if unchecked."""
+
+    rows: Rows
+    inputs: str
+    draws: Tensor
+    unusable: Tensor | None
+    member_of: Tensor | None
+
+
+def _member_of(fitted: Fitted, groups: Any, rows: Rows) -> Tensor | None:
+    """``[n]`` places among the calibration's groups. An unseen group is one past the last."""
+    names, device = fitted.calibration.groups, rows.values.device
+    if names is None and groups is None:
+        return None
+    if names is None or groups is None:
+        raise ValueError(
+            "This layer was calibrated with `groups`, so pass each row's group as `groups=`."
+            if groups is None
+            else "This layer was calibrated without `groups`. Calibrate with them first."
+        )
+    integers = isinstance(groups, Tensor) and not groups.is_floating_point()
+    if integers and fitted.group_ids is not None and not backend.on_host(groups):
+        ids, given = fitted.group_ids.to(device), spread(groups, rows.shape).to(device, torch.int64)
+        if backend.is_traced():  # ONNX has no searchsorted.
+            places = (ids < given[:, None]).sum(1)
+        else:
+            places = torch.searchsorted(ids, given.contiguous())
+        return places.masked_fill(ids[places.clamp(max=len(names) - 1)] != given, len(names))
+    found = read_groups(groups, rows.shape, backend.CPU)
+    if unseen := sorted(set(found.names) - set(names)):
+        warn(
+            f"The calibration saw no row of {len(unseen)} groups ({listed(unseen)}), so they get "
+            f"every label. It knows {listed(names)}.",
+            SmallSampleWarning,
+        )
+    return found.renamed(names).to(device)
+
+
+def _prepare(settings: Settings, fitted: Fitted, outputs: Any, groups: Any) -> _Query:
+    source, inputs, unusable = unwrap(outputs), settings.inputs, None
+    rows = read_outputs(source, settings.noise.num_classes, settings.dim, inputs)
+    if not isinstance(source, Tensor):
+        check_row_order(row_names(source), row_names(groups), "the outputs and `groups`")
+        declared = settings.declared
+        rows = rows.following(source, Naming.of(declared) if declared else fitted.naming)
     if backend.on_host(rows.values):
-        check_outputs(rows.values, settings.inputs)
+        check_outputs(rows.values, inputs)
     else:
         # Raising would need a read from the device, so such rows get every label.
-        unusable = ~rows.values.amax(1, keepdim=True).isfinite()
-    generator = None if torch.compiler.is_compiling() else settings.generator
-    return rows, settings.score.draws(rows.values, generator), unusable
+        unusable = ~row_maxima(rows.values)[:, None].isfinite()
+    member_of = _member_of(fitted, groups, rows)
+    if fitted.learnt is not None:
+        corrected = fitted.learnt.logits(rows.values, inputs)
+        rows, inputs = Rows(corrected, rows.shape, rows.dim, rows.moved), "logits"
+    generator = None if backend.is_traced() else settings.generator
+    return _Query(rows, inputs, settings.score.draws(rows.values, generator), unusable, member_of)
 
 
-def sets(settings: Settings, fitted: Fitted, outputs: Any) -> Tensor:
+def sets(settings: Settings, fitted: Fitted, outputs: Any, groups: Any) -> Tensor:
     """Boolean sets, shaped like the outputs."""
-    rows, draws, unusable = _prepare(settings, outputs)
+    rows, inputs, draws, unusable, member_of = _prepare(settings, fitted, outputs, groups)
     threshold = backend.deliver(fitted.calibration.threshold, rows.values.device)
+    if member_of is not None:
+        threshold = threshold.reshape(threshold.shape[0], -1)
+        threshold = torch.cat([threshold, torch.full_like(threshold[:1], torch.inf)])[member_of]
     # Scoring in the precision of the calibration keeps ties with the threshold intact.
-    result = settings.score.apply(rows.values, settings.inputs, threshold.dtype, draws, threshold)
+    result = settings.score.apply(rows.values, inputs, threshold.dtype, draws, threshold)
     if unusable is not None:
         result = result | unusable
     if not settings.allow_empty:
@@ -38,15 +90,19 @@ def sets(settings: Settings, fitted: Fitted, outputs: Any) -> Tensor:
     return rows.restore(result)
 
 
-def p_values(settings: Settings, fitted: Fitted, outputs: Any) -> Tensor:
+def p_values(settings: Settings, fitted: Fitted, outputs: Any, groups: Any) -> Tensor:
     """A p-value for each label, shaped like the outputs."""
-    if fitted.p_values is None:
+    if (table := fitted.p_values) is None:
         raise ValueError(
-            f"This calibration by {fitted.calibration.method!r} has no p-values. They need "
-            "method='last_crossing' or 'standard', without `confidence`."
+            f"This calibration by {fitted.calibration.method!r} has no p-values. They need an "
+            "audit or method='descent', 'last_crossing' or 'standard', without `confidence`."
         )
-    rows, draws, unusable = _prepare(settings, outputs)
-    points, values = (backend.deliver(part, rows.values.device) for part in fitted.p_values)
-    scores = settings.score.apply(rows.values, settings.inputs, points.dtype, draws)
-    result = values[torch.searchsorted(points, scores)].masked_fill_(scores.isnan(), 1)
+    rows, inputs, draws, unusable, member_of = _prepare(settings, fitted, outputs, groups)
+    points, values = (backend.deliver(part, rows.values.device) for part in table[:2])
+    scores = settings.score.apply(rows.values, inputs, points.dtype, draws)
+    places = torch.searchsorted(points, scores)
+    if member_of is not None and table.keys is not None:
+        places += member_of[:, None] * (len(points) + 1)
+        places = torch.searchsorted(table.keys.to(places.device), places)
+    result = values[places].masked_fill_(scores.isnan(), 1)
     return rows.restore(result if unusable is None else result.masked_fill_(unusable, 1))

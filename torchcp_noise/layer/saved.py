@@ -1,164 +1,202 @@
-"""The saved form of a ``ConformalLayer``. docs/lightning.md describes the format.
+"""The saved form of a ``ConformalLayer``. docs/saving.md describes the format.
 
 Every entry is an integer tensor, with floats stored as their float64 bits. So no cast of a
 ``state_dict`` can round them, and the file opens on devices that lack float64.
 """
 
 import dataclasses
-import functools
 import json
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..calibration.core import Calibration
+from ..audit.completed import Audit
+from ..audit.learning import Learnt
+from ..calibration.result import Calibration
 from ..devices.backend import CPU, lasting_tensors
+from ..inputs.names import Naming, listed
 from ..inputs.pickling import FORMAT_VERSION, check_version
-from ..inputs.warnings import warn
 from ..methods.method import PValues
-from ..methods.table import METHODS
-from ..noise.channel import Uniform
-from ..noise.model import NoiseModel
-from ..scores import Custom
-from .fitted import Fitted
+from ..methods.table import find_method
+from ..noise.model import NoiseModel, noise_from_saved, saved_noise
+from .fitted import Fitted, agreeing, announce
+from .identity import describe_score, rebuild_score, scoring_text
 from .settings import Settings
 
-_ARRAYS = ("matrix", "threshold", "correction", "p_value_points", "p_values")
-KEYS = ("format_version", "settings", *_ARRAYS)
+_FLOATS = ("matrix", "threshold", "correction", "p_value_points", "p_values", "learnt")
+_TYPES = {"settings": torch.uint8, "audit": torch.uint8, "p_value_keys": torch.int64}
+_TYPES |= dict.fromkeys(_FLOATS, torch.int64)
+_KEYS = ("format_version", *_TYPES)
 _DTYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
+_DAMAGED = "The saved calibration is damaged ({}). Load the original file, or calibrate again."
 
-
-def _describe(function: Any) -> dict[str, Any]:
-    """A callable's name and plain settings. Its code cannot be compared."""
-    if isinstance(function, functools.partial):
-        name = _describe(function.func)["name"]
-        settings = {**{str(i): value for i, value in enumerate(function.args)}, **function.keywords}
-    else:
-        name = getattr(function, "__name__", type(function).__name__)
-        settings = getattr(function, "__dict__", {})
-    plain = {
-        key: value
-        for key, value in settings.items()
-        if isinstance(value, bool | int | float | str) and key != "training"
-    }
-    return {"name": name, "settings": plain}
+# Version 1 lacks these entries, which stand empty, and these settings.
+_SINCE_2 = ("audit", "learnt", "p_value_keys")
+_DEFAULTS_2: dict[str, Any] = {
+    "classes": None,
+    "naming": Naming(),
+    "noise_naming": Naming(),
+    "reading": {},
+}
 
 
 def _identity(settings: Settings) -> dict[str, Any]:
     """What a layer must share with a saved state for its threshold to mean the same."""
-    score, size = settings.score, settings.noise.num_classes
-    described = {"callable": _describe(score.function)} if isinstance(score, Custom) else None
-    return {"score": described or _describe(score), "inputs": settings.inputs, "num_classes": size}
+    score, size = describe_score(settings.score), settings.noise.num_classes
+    return {"score": score, "inputs": settings.inputs, "num_classes": size}
 
 
-def _bits(values: Tensor | None) -> Tensor:
-    if values is None:
-        return torch.empty(0, dtype=torch.int64, device=CPU)
-    return values.detach().to(CPU).to(torch.float64, copy=True).view(torch.int64)
+def _empty(key: str) -> Tensor:
+    return torch.empty(0, dtype=_TYPES[key], device=CPU)
 
 
-def encode(state: Settings, fitted: Fitted | None) -> dict[str, Tensor]:
+def _from_bytes(content: bytes) -> Tensor:
+    return torch.from_numpy(np.frombuffer(content, np.uint8).copy())
+
+
+def encode(settings: Settings, fitted: Fitted | None) -> dict[str, Tensor]:
     """The entries of a ``state_dict``."""
-    noise, method = state.noise, state.rule()
-    result, table = fitted[1:] if fitted else (None, None)
-    uniform = noise.channel.epsilon if isinstance(noise.channel, Uniform) else None
-    settings = {
-        **_identity(state),
-        "alpha": state.alpha,
+    source, method = settings.noise, settings.chosen_method()
+    entries = {key: _empty(key) for key in _TYPES}
+    floats: dict[str, Tensor | None] = {}
+    header = {
+        **_identity(settings),
+        **{
+            name: getattr(settings, name)
+            for name in ("alpha", "confidence", "allow_empty", "classes")
+        },
+        "reading": {name: getattr(settings, name) for name in ("dim", "ignore_index", "bins")},
         "method": method.name,
         "options": dataclasses.asdict(method),
-        "confidence": state.confidence,
-        "allow_empty": state.allow_empty,
-        "epsilon": noise.epsilon,
-        "randomized_response": uniform,
-        "calibration": result
-        and {
-            "alpha": result.alpha,
-            "method": result.method,
-            "num_samples": result.num_samples,
-            "confidence": result.confidence,
-            "dtype": str(result.threshold.dtype),
-        },
+        "naming": fitted.naming
+        if fitted and not settings.declared
+        else Naming.of(settings.declared),
+        "calibration": None,
     }
-    text = json.dumps(settings, sort_keys=True)
-    arrays = (
-        noise.matrix if uniform is None else None,
-        *((result.threshold, result.correction) if result else (None, None)),
-        *(table or (None, None)),
-    )
-    return {
-        "format_version": torch.tensor(FORMAT_VERSION, device=CPU),
-        "settings": torch.tensor(list(text.encode()), dtype=torch.uint8, device=CPU),
-        **{key: _bits(values) for key, values in zip(_ARRAYS, arrays, strict=True)},
-    }
+    if isinstance(source, Audit):
+        entries["audit"] = _from_bytes(source.to_bytes())
+    else:
+        described, floats["matrix"] = saved_noise(source)
+        header |= described
+    if fitted is not None:
+        result, table = fitted.calibration, fitted.p_values
+        names = ("alpha", "method", "num_samples", "confidence", "groups")
+        header["calibration"] = {name: getattr(result, name) for name in names}
+        header["calibration"]["dtype"] = str(result.threshold.dtype)
+        floats |= {"threshold": result.threshold, "correction": result.correction}
+        floats["learnt"] = fitted.learnt.table if fitted.learnt else None
+        if table is not None:
+            floats |= {"p_value_points": table.points, "p_values": table.values}
+        if table is not None and table.keys is not None:
+            entries["p_value_keys"] = table.keys.to(CPU, copy=True)
+    for key, values in floats.items():
+        if values is not None:
+            entries[key] = (
+                values.detach().to(CPU).to(torch.float64, copy=True).contiguous().view(torch.int64)
+            )
+    entries["settings"] = _from_bytes(json.dumps(header, sort_keys=True).encode())
+    return {"format_version": torch.tensor(FORMAT_VERSION, device=CPU), **entries}
 
 
 def select(
     state_dict: Mapping[str, Tensor], prefix: str, missing: list[str], unexpected: list[str]
 ) -> dict[str, Tensor] | None:
-    """A layer's entries, unless some are missing. Keys are reported as torch does."""
+    """A layer's entries in today's format, unless some are missing. Reports keys as torch does."""
     entries = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
     if "format_version" in entries:
-        check_version(entries["format_version"].tolist(), "The saved calibration")
-    unexpected.extend(prefix + key for key in entries if key not in KEYS)
-    absent = [prefix + key for key in KEYS if key not in entries]
+        version = entries["format_version"].flatten().tolist()
+        check_version(version[0] if len(version) == 1 else version, "The saved calibration")
+        if version == [1]:
+            entries = {key: _empty(key) for key in _SINCE_2} | entries
+    unexpected.extend(prefix + key for key in entries if key not in _KEYS)
+    absent = [prefix + key for key in _KEYS if key not in entries]
     missing.extend(absent)
     return None if absent else entries
+
+
+def _header(entries: Mapping[str, Tensor]) -> dict[str, Any]:
+    for key, dtype in _TYPES.items():
+        if entries[key].dtype != dtype:
+            raise ValueError(_DAMAGED.format(f"`{key}` was cast to {entries[key].dtype}"))
+    try:
+        return {**_DEFAULTS_2, **json.loads(bytes(entries["settings"].tolist()))}
+    except (TypeError, ValueError) as error:
+        raise ValueError(_DAMAGED.format(repr(error))) from error
+
+
+def blank_arguments(
+    state: Mapping[str, Any], score: Any
+) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The arguments of a layer that can load the one layer's state in here, and that state."""
+    found = [k.removesuffix("format_version") for k in state if str(k).endswith("format_version")]
+    entries = select(state, found[0], [], []) if len(found) == 1 else None
+    if entries is None:
+        raise ValueError("`state` must hold the whole state of exactly one ConformalLayer.")
+    header = _header(entries)
+    arguments = {name: header[name] for name in ("alpha", "confidence", "inputs")}
+    arguments["score"] = rebuild_score(header["score"]) if score is None else score
+    arguments["noise"] = NoiseModel.randomized_response(header["num_classes"], 0)
+    return {**arguments, **header["reading"], "method": "standard"}, {k: entries[k] for k in _KEYS}
 
 
 @lasting_tensors()
 def decode(entries: Mapping[str, Tensor], own: Settings) -> tuple[Settings, Fitted | None]:
     """What a layer with these settings becomes on loading, if the state suits it."""
-    signature = _identity(own)
-    damaged = "The saved calibration is damaged ({}). Load the original file, or calibrate again."
-    for key in KEYS[1:]:
-        if entries[key].dtype != (torch.uint8 if key == "settings" else torch.int64):
-            raise ValueError(damaged.format(f"`{key}` was cast to {entries[key].dtype}"))
+    header = _header(entries)
+    for key, value in _identity(own).items():
+        if header.get(key) != value:
+            raise ValueError(
+                f"The calibration was saved with {key}={header.get(key)!r}, but this layer has "
+                f"{key}={value!r}, where its threshold would mean something else. Build the layer "
+                "with the same score, inputs and number of classes, or use `from_state_dict`."
+            )
+    if own.contradicts(naming := Naming.restored(header["naming"])):
+        raise ValueError(
+            f"The calibration was saved with the classes {listed(naming.columns or ())}, but this "
+            f"layer has {listed(own.classes or ())}. Give it the same, or none."
+        )
     try:
-        settings = json.loads(bytes(entries["settings"].tolist()))
-        differing = [key for key, value in signature.items() if settings[key] != value]
-        if not differing:
-            arrays = {key: entries[key].to(CPU, copy=True).view(torch.float64) for key in _ARRAYS}
-            return _rebuild(settings, arrays, own)
+        loaded, fitted = _rebuild(header, entries, own, naming)
     except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(damaged.format(repr(error))) from error
-    key = differing[0]
-    raise ValueError(
-        f"The calibration was saved with {key}={settings[key]!r}, but this layer has "
-        f"{key}={signature[key]!r}, where its threshold would mean something else. Build the "
-        "layer with the same score, inputs and number of classes, or calibrate again."
-    )
+        raise ValueError(_DAMAGED.format(repr(error))) from error
+    announce(own, loaded, "The saved layer")
+    return loaded, fitted
 
 
 def _rebuild(
-    settings: dict[str, Any], arrays: dict[str, Tensor], own: Settings
+    header: dict[str, Any], entries: Mapping[str, Tensor], own: Settings, naming: Naming
 ) -> tuple[Settings, Fitted | None]:
-    size, epsilon = settings["num_classes"], settings["randomized_response"]
-    if epsilon is None:
-        noise = NoiseModel(arrays["matrix"])
+    arrays = {key: entries[key].to(CPU, copy=True).view(torch.float64) for key in _FLOATS}
+    source: NoiseModel | Audit
+    if len(entries["audit"]):
+        source = Audit.from_bytes(entries["audit"].to(CPU).numpy().tobytes(), "Its audit")
     else:
-        noise = NoiseModel.randomized_response(size, epsilon)
-    noise = noise.described_as(settings["epsilon"])
-    result = table = None
-    if saved := settings["calibration"]:
-        dtype = _DTYPES[saved.pop("dtype")]
-        threshold, points = arrays["threshold"].to(dtype), arrays["p_value_points"].to(dtype)
-        if threshold.shape not in ((), (size,)) or threshold.isnan().any():
-            raise ValueError("the threshold is neither one number nor one per class")
-        result = Calibration(threshold, arrays["correction"], **saved)
-        if len(arrays["p_values"]):
-            if len(arrays["p_values"]) != len(points) + 1:
-                raise ValueError("the table of p-values is incomplete")
-            table = PValues(points, arrays["p_values"])
-    method = dataclasses.replace(METHODS[settings["method"]], **settings["options"])
-    alpha, confidence = settings["alpha"], settings["confidence"]
-    if (alpha, confidence) != (own.alpha, own.confidence):
-        warn(
-            f"The saved layer has alpha={alpha} and confidence={confidence}, which replace this "
-            f"layer's alpha={own.alpha} and confidence={own.confidence}."
-        )
-    loaded = own.changed(noise=noise, alpha=alpha, method=method, confidence=confidence)
-    loaded = loaded.changed(allow_empty=settings["allow_empty"])
-    return loaded, None if result is None else Fitted(loaded, result, table)
+        source = noise_from_saved(header, arrays["matrix"])
+    loaded = own.changed(
+        noise=source,
+        method=dataclasses.replace(find_method(header["method"]), **header["options"]),
+        classes=header["classes"] or own.classes,
+        **{name: header[name] for name in ("alpha", "confidence", "allow_empty")},
+    )
+    if not (saved := header["calibration"]):
+        return loaded, None
+    dtype, size = _DTYPES[saved.pop("dtype")], source.num_classes
+    groups = tuple(saved.pop("groups", None) or ()) or None
+    threshold, points = arrays["threshold"].to(dtype), arrays["p_value_points"].to(dtype)
+    lead = (len(groups),) if groups else ()
+    if threshold.shape not in (lead, (*lead, size)) or threshold.isnan().any():
+        raise ValueError("the threshold is neither one number nor one per class")
+    table, learnt = None, Learnt(arrays["learnt"]) if len(arrays["learnt"]) else None
+    if len(arrays["p_values"]):
+        keys = entries["p_value_keys"].to(CPU, copy=True) if groups else None
+        if len(arrays["p_values"]) != len(points if keys is None else keys) + 1:
+            raise ValueError("the table of p-values is incomplete")
+        table = PValues(points, arrays["p_values"], keys)
+    scoring = scoring_text(own.score, learnt is not None)
+    result = Calibration(threshold, arrays["correction"], **saved, groups=groups, scoring=scoring)
+    # Version 1 saved a setting that was changed after calibrating beside the old threshold.
+    loaded = agreeing(loaded, result)
+    return loaded, Fitted(loaded.changed(generator=None), result, table, naming, learnt)

@@ -6,22 +6,49 @@ from typing import Any, Self
 
 import torch
 
+from ..audit.completed import Audit, Record
 from ..evidence.scorer import Scorer
 from ..evidence.sketch import MAX_BINS, MIN_BINS
 from ..inputs.arguments import choice, flag, miscoverage, number, random_source, whole
+from ..inputs.names import Names, Naming, listed, positions, read_classes
 from ..inputs.outputs import INPUTS
-from ..inputs.pickling import Versioned
+from ..inputs.pickling import State, Versioned
 from ..methods.method import Method
-from ..methods.table import METHODS, resolve_method
+from ..methods.table import AUDIT, DEFAULT, find_method, resolve_method
 from ..noise.model import NoiseModel, check_noise
 from ..scores import Score, resolve_score
 
+
+def _check_source(noise: Any) -> NoiseModel | Audit:
+    if isinstance(noise, Audit):
+        return noise
+    if isinstance(noise, Record):
+        raise ValueError(
+            "`noise` is a plan that has no answers yet. Pass the audit from "
+            "`plan.complete(labels)` or `plan.read_worksheet(path)`."
+        )
+    return check_noise(noise)
+
+
+def _check_method(method: Any) -> Method | str | None:
+    if method is not None:
+        find_method(method)
+    return method  # type: ignore[no-any-return]
+
+
+def _same_source(first: NoiseModel | Audit, second: NoiseModel | Audit) -> bool:
+    if isinstance(first, NoiseModel) and isinstance(second, NoiseModel):
+        return (first.channel, first.naming) == (second.channel, second.naming)
+    both = isinstance(first, Audit) and isinstance(second, Audit)
+    return first is second or (both and first.pack() == second.pack())
+
+
 # Each setting is checked alone when it is set, so that several can be changed in any order.
 CHECKS: dict[str, Callable[[Any], Any]] = {
-    "noise": check_noise,
+    "noise": _check_source,
     "alpha": miscoverage,
     "score": resolve_score,
-    "method": lambda x: x if isinstance(x, Method) else choice(x, "method", METHODS),
+    "method": _check_method,
     "confidence": lambda x: None if x is None else number(x, "confidence", 0, 1, "()"),
     "inputs": lambda x: choice(x, "inputs", INPUTS),
     "dim": lambda x: whole(x, "dim", -64, 63),
@@ -29,17 +56,20 @@ CHECKS: dict[str, Callable[[Any], Any]] = {
     "ignore_index": lambda x: whole(x, "ignore_index", -(1 << 63)),
     "bins": lambda x: None if x is None else whole(x, "bins", MIN_BINS, MAX_BINS),
     "generator": random_source,
+    "classes": read_classes,
 }
+
+_PLAIN = ("alpha", "confidence", "score", "inputs")
 
 
 @dataclass(frozen=True, eq=False)
 class Settings(Versioned, pickled_as="settings"):
     """The arguments of ``ConformalLayer``, checked."""
 
-    noise: NoiseModel
+    noise: NoiseModel | Audit
     alpha: float
     score: Score
-    method: Method | str
+    method: Method | str | None
     confidence: float | None
     inputs: str
     dim: int
@@ -47,6 +77,7 @@ class Settings(Versioned, pickled_as="settings"):
     ignore_index: int
     bins: int | None
     generator: torch.Generator | None
+    classes: Names | None = None
 
     @classmethod
     def checked(cls, **values: Any) -> Self:
@@ -57,16 +88,74 @@ class Settings(Versioned, pickled_as="settings"):
         """A copy with some of a user's values in place of these."""
         return replace(self, **{name: CHECKS[name](value) for name, value in values.items()})
 
+    @property
+    def audited(self) -> bool:
+        return isinstance(self.noise, Audit)
+
+    @property
+    def declared(self) -> Names | None:
+        """The layer's ``classes``, or else those that its noise model or audit was given."""
+        return self.classes or self.noise.naming.declared_classes
+
+    @property
+    def shown_method(self) -> Method | str:
+        """The method as it was set, or the default."""
+        return self.method or self.chosen_method()
+
+    def chosen_method(self) -> Method:
+        """The method, whether or not it suits the other settings."""
+        return find_method(self.method or (AUDIT if self.audited else DEFAULT))
+
     def rule(self) -> Method:
-        """The method, if it can serve the other settings."""
-        method = resolve_method(self.method, self.confidence)[0]
+        """The method, if all the settings suit one another."""
+        method = resolve_method(self.method, self.confidence, self.audited)[0]
         if self.bins is not None and method.needs_all_rows:
             raise ValueError(
                 f"Method {method.name!r} needs every row, so it cannot use `bins`. Pass "
-                "bins=None, or use a marginal method."
+                "bins=None" + ("." if self.audited else ", or use a marginal method.")
+            )
+        read_classes(self.classes, self.noise.num_classes)
+        if self.audited and self.contradicts(self.noise.naming):
+            raise ValueError(
+                f"`classes` is {listed(self.classes or ())}, but the audit was planned with "
+                f"{listed(self.noise.classes or ())}. Leave it out: the audit knows its classes."
             )
         return method
+
+    def contradicts(self, naming: Naming) -> bool:
+        """Whether ``classes`` gives the columns other names than these, or another order."""
+        if self.classes is None or naming.columns is None:
+            return False
+        order = positions(naming.columns, self.classes)
+        return naming.declared if order is None else order != sorted(order)
 
     def scorer(self) -> Scorer:
         """What turns outputs into this method's evidence."""
         return Scorer(self.score, self.inputs, self.rule().needs_all_rows)
+
+    def differences(self, made: "Settings") -> tuple[str, ...]:
+        """The settings that a threshold depends on, and that are not as when it was ``made``."""
+        method = made.chosen_method()
+        blind = not (method.noise_aware or made.audited or self.audited)
+        unnamed = made.declared is None and made.noise.classes is None
+        same = {
+            "noise": self.noise.num_classes == made.noise.num_classes
+            and (blind or _same_source(self.noise, made.noise)),
+            "classes": self.declared == made.declared or unnamed,
+            "method": self.chosen_method() == method,
+            **{name: getattr(self, name) == getattr(made, name) for name in _PLAIN},
+        }
+        return tuple(name for name, equal in same.items() if not equal)
+
+    def pack(self) -> State:
+        # A generator pickles through a tensor that does not outlive a spawned process's start.
+        source = self.generator
+        saved = source and (source.device, source.get_state().numpy().tobytes())
+        return {**vars(self), "generator": saved}
+
+    def unpack(self, state: State) -> None:
+        generator = None
+        if saved := state["generator"]:
+            generator = torch.Generator(saved[0])
+            generator.set_state(torch.frombuffer(bytearray(saved[1]), dtype=torch.uint8))
+        vars(self).update(state, generator=generator)

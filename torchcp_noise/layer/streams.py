@@ -1,189 +1,196 @@
 """Calibration data that arrives in batches, perhaps in several processes."""
 
+from contextlib import suppress
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
+from ..audit.completed import Audit
+from ..calibration.examples import Examples, read_labels
 from ..devices import distributed
 from ..devices.backend import CPU, wide_device
-from ..evidence.protocol import Evidence
-from ..evidence.sketch import Sketch
-from ..inputs.outputs import working_dtype
+from ..evidence.agreement import Agreement
+from ..inputs.arrays import IGNORE_INDEX
+from ..inputs.groups import union
+from ..inputs.labels import LabelReader
+from ..inputs.names import Names, Naming
+from ..inputs.outputs import Rows, check_outputs, kept_rows, read_outputs, unwrap, working_dtype
 from ..inputs.pickling import State
+from ..inputs.votes import Votes
+from ..noise.model import NoiseModel
 from .ranks import Shard, compare_shards
 from .settings import Settings
+from .stores import Basis, RowStore, SketchStore, Store
+
+
+class Window(NamedTuple):
+    """A batch of ``size`` examples from the ``first`` on. Those from ``end`` on are padding."""
+
+    first: int
+    size: int
+    end: int
+
+
+class Gathered(NamedTuple):
+    """A method's evidence, and what goes with it."""
+
+    data: Any
+    basis: Basis
+    naming: Naming
+    agreement: Agreement | None
 
 
 class Stream:
-    """The rows seen so far. Reading the evidence leaves them as they are."""
+    """The rows seen so far. Reading the evidence leaves them as they are.
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.channel, self.scorer = settings.noise.channel, settings.scorer()
-        self.size = 0
-        # The first rows decide the precision and the device.
-        self.dtype, self.device = torch.float32, CPU
+    The first rows decide the precision, the device, the columns' names and having groups.
+    A stream that is not ``lasting`` is read at once, and need not copy its rows.
+    """
+
+    def __init__(self, settings: Settings, lasting: bool = True) -> None:
+        settings.rule()
+        self.settings, self._lasting = settings, lasting
+        self.size, self.dtype, self.device = 0, torch.float32, CPU
+        self.naming = self._naming(None)
+        self.groups: Names | None = None
+        self._store: Store = RowStore(lasting) if settings.bins is None else SketchStore()
+        self._noise: NoiseModel | None = None
+        self._agreement: Agreement | None = None
         self._totals: Tensor | None = None
+
+    def _naming(self, outputs: Any) -> Naming:
+        if self.settings.audited and not self.settings.declared:
+            return self.settings.noise.naming
+        return Naming.of(self.settings.declared, outputs)
+
+    def _basis(self) -> Basis:
+        source = self.settings.noise
+        if self._noise is None:
+            self._noise = (
+                source.design.noise if isinstance(source, Audit) else source.aligned(self.naming)
+            )
+        return Basis(self.settings, self._noise, self.dtype, self.device, self.groups)
 
     def serves(self, settings: Settings) -> bool:
         """Whether these settings would have taken in the rows just as they were."""
 
         def relevant(of: Settings) -> tuple[object, ...]:
-            return of.noise.channel, of.scorer(), of.bins, of.bins and of.rule().needs_sample
+            source = (
+                of.noise if isinstance(of.noise, Audit) else (of.noise.channel, of.noise.naming)
+            )
+            return source, of.scorer(), of.declared, of.bins, of.bins and of.rule().needs_sample
 
         return relevant(settings) == relevant(self.settings)
 
-    def pack(self) -> State:
-        """The stream as plain values, for a pickle."""
-        names = ("settings", "size", "dtype", "device")
-        return {"totals": self._totals, **{name: getattr(self, name) for name in names}}
-
-    def unpack(self, state: State) -> None:
-        """Take up what ``pack`` returned."""
-        self.size, self.dtype, self.device = state["size"], state["dtype"], state["device"]
-        self._totals = state["totals"]
+    def _read(
+        self, outputs: Any, labels: Any, groups: Any, generator: torch.Generator | None
+    ) -> tuple[Examples, Naming]:
+        settings, source = self.settings, unwrap(outputs)
+        rows = read_outputs(source, settings.noise.num_classes, settings.dim, settings.inputs)
+        naming = self.naming if self.size else self._naming(source)
+        reader = LabelReader(settings.noise.num_classes, naming, settings.ignore_index)
+        if isinstance(settings.noise, Audit):
+            # Every row counts, and labels only help to tell whether the rows are in order.
+            labels, kept = _readable(settings.noise, labels, rows), None
+        else:
+            labels = read_labels(rows, source, labels, reader, generator)
+            kept = kept_rows(labels)
+        examples = Examples.of(rows, source, naming, labels, groups, kept)
+        check_outputs(examples.values, settings.inputs, examples.kept)
+        if self.size and (groups is None) != (self.groups is None):
+            raise ValueError("Some batches have `groups` and others do not. Pass them with all.")
+        return examples, naming
 
     def add(
         self,
-        values: Tensor,
-        labels: Tensor,
+        outputs: Any,
+        labels: Any,
+        groups: Any,
         generator: torch.Generator | None,
-        positions: Tensor | None = None,
+        window: Window | None = None,
     ) -> None:
-        """Take in checked rows. ``positions`` orders them among those of the other ranks."""
-        if len(labels) == 0:
-            return
+        """Check a batch and take it in. A batch that is refused changes nothing."""
+        (examples, naming), positions = self._read(outputs, labels, groups, generator), None
+        if window is not None:
+            rows = torch.arange(len(examples.labels), device=examples.labels.device)
+            positions = window.first + rows * window.size // max(len(rows), 1)
+            examples, positions = (
+                examples.select(positions < window.end),
+                positions[positions < window.end],
+            )
+            positions = positions if examples.kept is None else positions[examples.kept]
+        counted = examples.counted()
+        names = counted.groups and union([self.groups or (), counted.groups.names])
         if self.size == 0:
-            self.dtype, self.device = working_dtype(values), values.device
-        values, labels = values.to(self.device), labels.to(self.device)
-        self._keep(values, labels, generator, positions)
-        self.size += len(labels)
+            if naming != self.naming:
+                self.naming, self._noise, self._agreement = naming, None, None
+            self.dtype, self.device = working_dtype(counted.values), counted.values.device
+        basis = self._basis()
+        if len(counted.labels):
+            self._store.add(basis, counted, positions, generator)
+            self.size, self.groups = self.size + len(counted.labels), names
+            if self._lasting:
+                self._add_totals(counted.values, counted.labels.clamp(min=0))
+        if not self.settings.audited:
+            self._agreement = self._agreement or Agreement(basis.noise.channel, self.device)
+            examples.record(self._agreement, counted, self.settings.inputs)
+
+    def _add_totals(self, values: Tensor, labels: Tensor) -> None:
         pair = torch.stack([values.amax(1), values.gather(1, labels[:, None])[:, 0]])
         top, own = pair.to(wide_device(self.device)).double().nan_to_num(neginf=0)
         numbers = labels.to(top.device).double()
         totals = torch.stack([numbers.sum(), top.sum() + own @ (numbers + 2).sqrt()])
         self._totals = totals if self._totals is None else self._totals + totals
 
-    def evidence(self, generator: torch.Generator | None, shared: bool) -> Evidence:
-        """The evidence of this rank's rows or, if ``shared``, of every rank's."""
+    def gather(self, generator: torch.Generator | None, shared: bool) -> Gathered | None:
+        """The evidence of this rank's rows or, if ``shared``, of every rank's. None if empty."""
         if not shared:
-            return self._evidence(generator)
+            if self.size == 0:
+                return None
+            data = self._store.evidence(self._basis(), generator)
+            return Gathered(data, self._basis(), self.naming, self._agreement)
         totals = (0.0, 0.0) if self._totals is None else self._totals.tolist()
-        sizes, dtype = compare_shards(Shard(self.size, self.dtype, *totals))
+        own = Shard(self.size, self.dtype, self.naming, self.groups, *totals)
+        sizes, whole = compare_shards(own)
+        if whole.size == 0:
+            return None
         if self.size == 0:
-            self.dtype, self.device = dtype, distributed.transport()
-        return self._merged(sizes, generator)
-
-    def _keep(
-        self,
-        values: Tensor,
-        labels: Tensor,
-        generator: torch.Generator | None,
-        positions: Tensor | None,
-    ) -> None:
-        raise NotImplementedError
-
-    def _evidence(self, generator: torch.Generator | None) -> Evidence:
-        raise NotImplementedError
-
-    def _merged(self, sizes: list[int], generator: torch.Generator | None) -> Evidence:
-        raise NotImplementedError
-
-
-class ExactStream(Stream):
-    """Keeps the outputs, and scores them last, so that the batching cannot affect the draws."""
-
-    def __init__(self, settings: Settings) -> None:
-        super().__init__(settings)
-        self._blocks: list[tuple[Tensor, ...]] = []
+            self.dtype, self.device = whole.dtype, distributed.transport()
+            self.naming, self._noise = whole.naming, None
+        basis = self._basis()._replace(groups=whole.groups)
+        store, agreement = self._store.pooled(basis, sizes), None
+        if not self.settings.audited:
+            agreement = Agreement(basis.noise.channel, self.device)
+            counts = self._agreement if self._agreement and sizes[distributed.rank()] else agreement
+            agreement.table = distributed.add_up(counts.table)
+        return Gathered(store.evidence(basis, generator), basis, self.naming, agreement)
 
     def pack(self) -> State:
-        return {**super().pack(), "blocks": self._blocks}
+        """The stream as plain values, for a pickle."""
+        state = {
+            name: getattr(self, name) for name in ("settings", "size", "dtype", "device", "groups")
+        }
+        state |= {"naming": tuple(self.naming), "totals": self._totals, "store": self._store.pack()}
+        return {**state, "agreement": self._agreement and self._agreement.table}
 
-    def unpack(self, state: State) -> None:
-        super().unpack(state)
-        self._blocks = list(state["blocks"])
-
-    def _keep(
-        self,
-        values: Tensor,
-        labels: Tensor,
-        generator: torch.Generator | None,
-        positions: Tensor | None,
-    ) -> None:
-        positions = torch.zeros_like(labels) if positions is None else positions.to(self.device)
-        # Copies, since the caller may reuse its buffers.
-        self._blocks.append((values.to(self.dtype, copy=True), labels.clone(), positions))
-
-    def _joined(self) -> tuple[Tensor, ...]:
-        if not self._blocks:
-            shape = (0, self.channel.num_classes)
-            none = torch.empty(0, dtype=torch.int64, device=self.device)
-            return torch.empty(shape, dtype=self.dtype, device=self.device), none, none
-        if len(self._blocks) > 1:
-            self._blocks = [tuple(torch.cat(parts) for parts in zip(*self._blocks, strict=True))]
-        return self._blocks[0]
-
-    def _evidence(self, generator: torch.Generator | None) -> Evidence:
-        values, labels, _ = self._joined()
-        return self.scorer.signed_cdf(values, labels, self.channel, generator)
-
-    def _merged(self, sizes: list[int], generator: torch.Generator | None) -> Evidence:
-        values, labels, positions = (distributed.gather_rows(x, sizes) for x in self._joined())
-        order = positions.argsort(stable=True)
-        values, labels = values[order], labels[order]
-        return self.scorer.signed_cdf(values, labels, self.channel, generator)
+    @classmethod
+    def unpacked(cls, state: State) -> "Stream":
+        """From what ``pack`` returned."""
+        stream = cls(state["settings"])
+        stream.size, stream.dtype, stream.device = state["size"], state["dtype"], state["device"]
+        stream.naming, stream.groups = Naming(*state["naming"]), state["groups"]
+        stream._totals = state["totals"]
+        stream._store.unpack(stream._basis(), state["store"])
+        if state["agreement"] is not None:
+            stream._agreement = Agreement(stream._basis().noise.channel, state["agreement"].device)
+            stream._agreement.table = state["agreement"]
+        return stream
 
 
-class SketchStream(Stream):
-    """Scores each batch as it comes, and keeps only the sketch."""
-
-    def __init__(self, settings: Settings, bins: int) -> None:
-        super().__init__(settings)
-        self._bins, self._sampled = bins, settings.rule().needs_sample
-        self._sketch: Sketch | None = None
-
-    def pack(self) -> State:
-        return {**super().pack(), "sketch": self._sketch and self._sketch.pack()}
-
-    def unpack(self, state: State) -> None:
-        super().unpack(state)
-        if state["sketch"]:
-            self._sketch = self._blank()
-            self._sketch.unpack(state["sketch"])
-
-    def _blank(self) -> Sketch:
-        return Sketch(self._bins, self.channel, self.dtype, self.device, self._sampled)
-
-    def _keep(
-        self,
-        values: Tensor,
-        labels: Tensor,
-        generator: torch.Generator | None,
-        positions: Tensor | None,
-    ) -> None:
-        if distributed.active():
-            generator = distributed.own_generator(generator, wide_device(self.device))
-        scores = self.scorer(values, self.dtype, generator)
-        self._sketch = self._sketch or self._blank()
-        self._sketch.add(scores, labels, generator)
-
-    def _evidence(self, generator: torch.Generator | None) -> Evidence:
-        return self._sketch or self._blank()
-
-    def _merged(self, sizes: list[int], generator: torch.Generator | None) -> Evidence:
-        merged = self._blank()
-        own = self._sketch if self._sketch and sizes[distributed.rank()] else self._blank()
-        merged.num_samples = sum(sizes)
-        merged.histogram.table = distributed.add_up(own.histogram.table)
-        merged.label_counts = distributed.add_up(own.label_counts)
-        # One rank's sample at a time, so that memory does not grow with the number of ranks.
-        for source in range(len(sizes) if self._sampled else 0):
-            only = [len(own.keys) * (index == source) for index in range(len(sizes))]
-            parts = (own.keys, own.scores, own.labels)
-            merged.offer(*(distributed.gather_rows(part, only) for part in parts))
-        return merged
-
-
-def new_stream(settings: Settings) -> Stream:
-    """An empty stream of the kind that the settings ask for."""
-    return ExactStream(settings) if settings.bins is None else SketchStream(settings, settings.bins)
+def _readable(audit: Audit, labels: Any, rows: Rows) -> Tensor:
+    """The labels as the plan's weak labels are held, or −100 for all if they are nothing alike."""
+    if labels is not None and not isinstance(labels, Votes):
+        with suppress(ValueError):
+            return audit.design.reader.read(labels, rows.shape, rows.dim).to(rows.values.device)
+    return torch.full((len(rows.values),), IGNORE_INDEX, device=rows.values.device)

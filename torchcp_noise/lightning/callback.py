@@ -1,19 +1,20 @@
 """Calibration as part of a Lightning run."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.trainer.states import RunningStage
+from torch import Tensor
 
 from ..devices import distributed
-from ..devices.backend import CPU, lasting_tensors
+from ..devices.backend import CPU, lasting_tensors, wide_device
 from ..inputs import batches
 from ..inputs.arguments import choice, whole
 from ..inputs.warnings import warn
 from ..layer import ConformalLayer
+from ..layer.fitting import check_loader
+from . import runs
 from .loaders import find_loader, other_use, sharded
 
 
@@ -34,7 +35,11 @@ class ConformalCallback(Callback):
         when: ``"fit_end"``, or ``"validation"`` to calibrate before each validation pass.
         seed: seeds the draws of each calibration, so that a resumed run ends as it would have.
         name: the prefix of the logged values. Each callback in a Trainer needs its own.
+        groups: where a batch holds its rows' groups: a key, an index, or a function of it.
     """
+
+    groups: batches.GroupSource = None
+    _weights: dict[str, Tensor] | None = None
 
     def __init__(
         self,
@@ -44,6 +49,7 @@ class ConformalCallback(Callback):
         when: str = "fit_end",
         seed: int = 0,
         name: str = "conformal",
+        groups: batches.GroupSource = None,
     ) -> None:
         if not isinstance(layer, ConformalLayer):
             raise ValueError(f"`layer` must be a ConformalLayer, but is a {type(layer).__name__}.")
@@ -52,7 +58,7 @@ class ConformalCallback(Callback):
         self.layer, self.loader = layer, loader
         self.when = choice(when, "`when`", ("fit_end", "validation"))
         self.seed = whole(seed, "seed", 0)
-        self.name = name
+        self.name, self.groups = name, batches.check_group_source(groups)
         self._summary: dict[str, float] = {}
 
     @property
@@ -65,15 +71,16 @@ class ConformalCallback(Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.layer.load_state_dict(state_dict)
 
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit":
+            runs.check_run(trainer, self)
+            runs.let_swaps_go_first(trainer, self)
+
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
-        if any(map(_averages_weights, callbacks[callbacks.index(self) :])):
-            raise ValueError(
-                "Weight averaging would swap the weights after they were calibrated. List its "
-                "callback before ConformalCallback."
-            )
         # Looking the loader up now makes a wrong name fail before training, and not after.
-        use = other_use(find_loader(self.loader, trainer, pl_module), self.name, trainer)
+        loader = find_loader(self.loader, trainer, pl_module)
+        check_loader(self.layer.settings, sharded(loader, None))
+        use = other_use(loader, self.name, trainer)
         if use and trainer.is_global_zero:
             warn(
                 f"The calibration data {use}. Data used for training, early stopping or model "
@@ -99,63 +106,61 @@ class ConformalCallback(Callback):
         trainer.callback_metrics.update({k: torch.tensor(v) for k, v in self._summary.items()})
         for logger in trainer.loggers:
             logger.log_metrics(self._summary, step=trainer.global_step)
+        self._weights = runs.sample_weights(pl_module)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        before, self._weights = self._weights or {}, None
+        now = runs.sample_weights(pl_module)
+        if any(
+            not x.nan_to_num().equal(now.get(name, x).to(x).nan_to_num())
+            for name, x in before.items()
+        ):
+            self.layer.calibration = None
+            warn(
+                "The weights changed after the last calibration, which was therefore dropped. Swap "
+                "them in a callback that comes before ConformalCallback, or call `layer.fit` now."
+            )
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        if trainer.interrupted:
-            return  # The other ranks may be gone.
+        if trainer.interrupted or runs.in_signal_handler():
+            return  # The other ranks may be gone, or elsewhere.
+        names = [n for n, m in pl_module.named_modules(remove_duplicate=False) if m is self.layer]
+        if trainer.world_size > 1 and not distributed.active() and not names:
+            self.layer.calibration = None  # Spawned processes trained, and calibrated their copies.
         # Under weight averaging, the checkpoint's weights are not the ones in the module.
-        averaging = any(map(_averages_weights, trainer.callbacks))  # type: ignore[attr-defined]
+        averaging = any(map(runs.averages_weights, runs.callbacks(trainer)))
         if self.layer.calibration is None and not averaging:
             self._calibrate(trainer, pl_module)
         # Lightning has already collected the states, so bring them up to date.
         checkpoint["callbacks"][self.state_key] = self.state_dict()
-        for name, module in pl_module.named_modules(remove_duplicate=False):
-            if module is self.layer:
-                checkpoint["state_dict"].update(self.layer.state_dict(prefix=f"{name}."))
+        for name in names:
+            checkpoint["state_dict"].update(self.layer.state_dict(prefix=f"{name}."))
 
     def _calibrate(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        shared = trainer.world_size > 1
-        loader = sharded(find_loader(self.loader, trainer, pl_module), shared)
+        shared = trainer.world_size > 1 and distributed.active()
+        source = find_loader(self.loader, trainer, pl_module)
+        # Ranks that hold parts of one model must see the same batches.
+        loader = sharded(source, trainer.distributed_sampler_kwargs if shared else None)
         distributed.unwrap_ddp(trainer.strategy.model, shared)
-        generator = torch.Generator(CPU).manual_seed(self.seed)
+        generator, labelled = (
+            torch.Generator(CPU).manual_seed(self.seed),
+            not self.layer.settings.audited,
+        )
         # Iterating a loader draws from the global generator, which would change the training run.
-        with _validating(trainer), batches.evaluating(pl_module), torch.random.fork_rng(devices=[]):
-            outputs = _outputs(trainer, pl_module, loader)
+        with (
+            runs.validating(trainer),
+            batches.evaluating(pl_module),
+            torch.random.fork_rng(devices=[]),
+        ):
+            outputs = runs.outputs(trainer, pl_module, source, loader, self.groups, labelled)
             result, data = self.layer.fit_batches(outputs, loader, generator, shared)
         with lasting_tensors():
-            threshold = result.threshold.to(data.label_counts.device)
+            threshold = result.threshold.to(wide_device(result.threshold.device))
             coverage, size = data.summary(threshold)
         self._summary = {
             f"{self.name}/threshold": float(threshold.mean()),
             f"{self.name}/set_size": float(size),
             f"{self.name}/coverage": float(coverage),
         }
-
-
-def _outputs(trainer: Trainer, module: LightningModule, loader: Any) -> Iterator[batches.Batch]:
-    """The module's outputs, with the precision and transfer hooks of a validation pass."""
-    for batch in loader:
-        batch = module._on_before_batch_transfer(batch)
-        inputs, labels = batches.split_batch(trainer.strategy.batch_to_device(batch))
-        # The inputs alone, since a cast to half precision would corrupt float labels.
-        inputs = trainer.precision_plugin.convert_input(inputs)
-        with trainer.precision_plugin.val_step_context():
-            (output,) = batches.run_model(module, [(inputs, labels)])
-        yield output
-
-
-@contextmanager
-def _validating(trainer: Trainer) -> Iterator[None]:
-    """Hooks that augment only while ``trainer.training`` must not augment these rows."""
-    stage, trainer.state.stage = trainer.state.stage, RunningStage.VALIDATING
-    try:
-        yield
-    finally:
-        trainer.state.stage = stage
-
-
-def _averages_weights(callback: Callback) -> bool:
-    # By name, since older releases of Lightning lack the class.
-    return any(base.__name__ == "WeightAveraging" for base in type(callback).__mro__)

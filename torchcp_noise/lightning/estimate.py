@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 from ..devices.backend import CPU, cpu_by_default
 from ..inputs.arguments import choice, number, whole
+from ..inputs.labels import LabelReader
 from ..inputs.warnings import SmallSampleWarning, warn
 from ..noise.contamination import (
     Contamination,
@@ -75,7 +76,8 @@ def estimate_noise(
         else:
             kind = choice("mlp" if backbone is None else backbone, "backbone", ("mlp", "linear"))
             noisy, clean = _standardized(
-                read_examples(noisy, "noisy", size), read_examples(clean, "clean", size)
+                read_examples(noisy, "noisy", LabelReader(size)),
+                read_examples(clean, "clean", LabelReader(size)),
             )
             _check_classes(clean, size)
             torch.default_generator.manual_seed(seed)

@@ -15,6 +15,7 @@ from ..devices import distributed
 from ..inputs.arguments import choice, number, whole
 from ..inputs.arrays import IGNORE_INDEX
 from ..inputs.batches import call_model, evaluating
+from ..inputs.labels import LabelReader
 from ..inputs.outputs import unwrap, working_dtype
 from ..noise.contamination import Contamination
 from ..noise.model import NoiseModel
@@ -70,13 +71,13 @@ class NoiseEstimator(LightningModule):
         )
 
     def dataloader(
-        self, *, noisy: Any, clean: Any, batch_size: int = 256, **options: Any
+        self, *, noisy: Any, clean: Any, batch_size: int = 256, classes: Any = None, **options: Any
     ) -> DataLoader[Any]:
         """A shuffled loader over both sources: ``(features, labels)`` pairs, or datasets.
 
-        Other options go to ``DataLoader``.
+        ``classes`` holds the values that labels take. Other options go to ``DataLoader``.
         """
-        pool = Pool(noisy, clean, self.contamination.num_classes)
+        pool = Pool(noisy, clean, LabelReader.checked(self.contamination.num_classes, classes))
         options = {"shuffle": "sampler" not in options, **options}
         size = whole(batch_size, "batch_size", 1)
         return DataLoader(pool, size, collate_fn=already_collated, **options)

@@ -27,6 +27,12 @@ def find_loader(loader: Any, trainer: Trainer, module: LightningModule) -> Any:
     )
 
 
+def loader_index(loader: Any, trainer: Trainer) -> int:
+    """The ``dataloader_idx`` that validation would give this loader's batches, or else 0."""
+    datasets = [_dataset(other) for other in _each(_validation(trainer))]
+    return next((i for i, dataset in enumerate(datasets) if dataset is _dataset(loader)), 0)
+
+
 def other_use(loader: Any, prefix: str, trainer: Trainer) -> str | None:
     """How the run uses the loader's data besides calibrating on it, as far as can be seen."""
 
@@ -64,12 +70,12 @@ def _dataset(loader: Any) -> Any:
     return getattr(loader, "dataset", loader)
 
 
-def sharded(loader: Any, shared: bool) -> Any:
-    """A plain loader in a fixed order, split among the ranks. Any other is left as it is."""
+def sharded(loader: Any, split: Mapping[str, Any] | None) -> Any:
+    """A plain loader in a fixed order, and with a sampler's ``split``. Any other stays as it is."""
     plain = type(loader) is DataLoader and loader.batch_size is not None
     if not plain or type(loader.sampler) not in (SequentialSampler, RandomSampler):
         return loader
-    sampler: Any = DistributedSampler(loader.dataset, shuffle=False) if shared else None
+    sampler: Any = DistributedSampler(loader.dataset, shuffle=False, **split) if split else None
     return DataLoader(
         loader.dataset,
         loader.batch_size,

@@ -8,8 +8,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
 from ..devices.backend import CPU
-from ..inputs.arrays import IGNORE_INDEX, as_tensor, first_true, read_labels
+from ..inputs.arrays import IGNORE_INDEX, as_tensor, first_true
 from ..inputs.batches import main_input, split_batch
+from ..inputs.labels import LabelReader, label_rows
+from ..inputs.names import check_row_order, column_names, positions, row_names
 from ..inputs.outputs import check_not_nan
 
 Examples = tuple[Tensor, Tensor]
@@ -19,17 +21,19 @@ def _is_pair(source: Any) -> bool:
     return isinstance(source, tuple | list) and len(source) == 2
 
 
-def read_examples(source: Any, name: str, num_classes: int) -> Examples:
+def read_examples(source: Any, name: str, reader: LabelReader) -> Examples:
     """Checked features and labels of a ``(features, labels)`` pair, or of a whole dataset."""
     if not _is_pair(source):
         _check_dataset(source, name)
         parts = [split_batch(batch) for batch in DataLoader(source, 1024)]
         features = [main_input(x) if isinstance(x, Mapping) else x for x, _ in parts]
-        source = torch.cat(features), torch.cat([as_tensor(y, name) for _, y in parts])
+        source = torch.cat(features), torch.cat([reader.read(y, name=name) for _, y in parts])
+        reader = LabelReader(reader.num_classes)
     values = as_tensor(source[0], f"{name} features")
     if values.ndim == 0 or len(values) == 0:
         raise ValueError(f"`{name}` is empty. The estimate needs both noisy and clean examples.")
-    labels = read_labels(source[1], num_classes, (len(values),), name=f"{name} labels")
+    check_row_order(row_names(source[0]), label_rows(source[1]), f"the {name} features and labels")
+    labels = reader.read(source[1], (len(values),), name=f"{name} labels")
     labels = labels.to(values.device)
     kept = labels != IGNORE_INDEX
     if not kept.any():
@@ -57,13 +61,14 @@ def _check_dataset(source: Any, name: str) -> None:
 class Pool(Dataset[Any]):
     """Yields whole batches of ``(inputs, labels, is_clean)``. Datasets are read lazily."""
 
-    def __init__(self, noisy: Any, clean: Any, num_classes: int) -> None:
-        self.num_classes = num_classes
-        self.parts, self.joined = [], None
+    def __init__(self, noisy: Any, clean: Any, reader: LabelReader) -> None:
+        self.parts, self.readers, self.joined = [], [], None
+        noisy, clean = same_columns(noisy, clean)
         pairs = []
         for name, source in (("noisy", noisy), ("clean", clean)):
+            self.readers.append(LabelReader(reader.num_classes) if _is_pair(source) else reader)
             if _is_pair(source):
-                pairs.append(read_examples(source, name, num_classes))
+                pairs.append(read_examples(source, name, reader))
                 source = torch.utils.data.TensorDataset(*pairs[-1])
             _check_dataset(source, name)
             self.parts.append(source)
@@ -79,7 +84,8 @@ class Pool(Dataset[Any]):
     def __getitem__(self, index: int) -> tuple[Any, Tensor]:
         clean = index >= self.first_clean
         inputs, label = split_batch(self.parts[clean][index - clean * self.first_clean])
-        return inputs, as_tensor(label, "labels").to(CPU)
+        label = label[None] if isinstance(label, Tensor) else [label]
+        return inputs, self.readers[clean].read(label)[0].to(CPU)
 
     def __getitems__(self, indices: list[int]) -> tuple[Any, Tensor, Tensor]:
         rows = torch.tensor(indices, device=CPU)
@@ -87,8 +93,14 @@ class Pool(Dataset[Any]):
             inputs, labels = (values[rows] for values in self.joined)
         else:
             inputs, labels = default_collate([self[index] for index in indices])
-            labels = read_labels(labels, self.num_classes)
         return inputs, labels, rows >= self.first_clean
+
+
+def same_columns(noisy: Any, clean: Any) -> tuple[Any, Any]:
+    """Both sources, with the features of two frames in one order."""
+    names = [column_names(source[0]) if _is_pair(source) else None for source in (noisy, clean)]
+    order = positions(names[1], names[0]) if names[0] and names[1] else None
+    return noisy, clean if order is None else (clean[0].iloc[:, order], clean[1])
 
 
 def check_same_features(noisy: Examples, clean: Examples) -> None:

@@ -1,73 +1,151 @@
-"""Checks that the data could have come from the noise model."""
+"""Checks that the data could have come from the noise model, and the labels from these rows."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from ..bounds.chance import Kinship
 from ..bounds.levels import bennett
 from ..devices.backend import CPU
+from ..evidence.agreement import Agreement, Tally
 from ..evidence.protocol import Evidence
+from ..inputs.names import Names, named
 from ..inputs.warnings import NoiseMismatchWarning, warn
+from ..noise import moments
+from ..noise.channel import Channel
+from ..noise.model import NoiseModel
 
 # Each check fires when a bound on the chance of what it saw, were T right, falls below this.
 _SURPRISE = 1e-4
 _SUSPECT_CLASSES = 8
+_SUBSETS = ("all rows", "the surer half of the rows", "the surest quarter of the rows")
+# Labels belong to their rows if they bear out this share of the accuracy that the model claims.
+# Scores alone claim none, and are asked for the second figure beyond chance.
+_BORNE_OUT, _LEAST_SKILL = 0.25, 0.075
 
 
-def _overshoot(data: Evidence) -> str | None:
-    """The true F never exceeds one, so F̂₀ can only do so by the noise in the labels."""
-    variance, bound = data.channel.spread
+def _peak_limit(channel: Channel, size: int) -> float:
+    """The true F never exceeds one, so G can only exceed n by the noise in the labels."""
+    variance, bound = channel.spread
     if variance == 0:
-        return None
-    size = data.num_samples
+        return math.inf
     # Bennett's bound keeps false alarms rare at small n, where a fixed z-score would not.
     excess = (bound + math.sqrt(size * variance)) * torch.logspace(
         -2, 2, 1024, dtype=torch.float64, device=CPU
     )
     unlikely = bennett(excess, size * variance, bound) < _SURPRISE
-    limit = size + float(excess.masked_fill(~unlikely, math.inf).min())
-    peak = data.peak(limit)
-    if peak <= limit:
-        return None
-    return (
-        f"the estimated clean-label coverage peaks at {peak / size:.3f}, though a true one cannot "
-        f"exceed 1 and sampling error explains at most {limit / size:.3f}"
-    )
+    return size + float(excess.masked_fill(~unlikely, math.inf).min())
 
 
-def _negative_class(data: Evidence) -> str | None:
+def _negative_class(tally: Tally, channel: Channel, classes: Names | None) -> str | None:
     """No clean class has a negative frequency, so Wρ̂ can only show one by chance."""
-    channel, size = data.channel, data.num_samples
-    counts = channel.unmix(data.label_counts)
+    counts, size = tally.clean, int(tally.labels.sum())
     if counts.min() >= 0:
         return None
+    channel = channel.to(CPU)
     tried = max(1, min(_SUSPECT_CLASSES, len(counts), (1 << 14) // len(counts)))
     lowest, suspects = counts.topk(tried, largest=False)
-    weights = channel.entries(suspects[:, None], torch.arange(len(counts), device=counts.device))
+    weights = channel.entries(suspects[:, None], torch.arange(len(counts), device=CPU))
     # Chernoff's bound at the least favourable clean labels, over a range of rates.
-    rates = torch.logspace(-7, 2, 48, dtype=torch.float64, device=counts.device)
+    rates = torch.logspace(-7, 2, 48, dtype=torch.float64, device=CPU)
     rates = rates[:, None] / weights.amin(1).abs().clamp(min=1e-12)
-    moments = channel.expect(torch.exp(-rates[:, :, None] * weights)).amax(2)
-    log_chance, which = (rates * lowest + size * moments.log()).amin(0).min(0)
+    means = channel.expect(torch.exp(-rates[:, :, None] * weights)).amax(2)
+    log_chance, which = (rates * lowest + size * means.log()).amin(0).min(0)
     if log_chance > math.log(_SURPRISE / len(counts)):
         return None
     label = int(suspects[which])
     return (
-        f"label {label} is rarer ({int(data.label_counts[label]):,} of {size:,} rows) than noise "
-        f"alone would make it, which implies a clean frequency of {float(counts[label]) / size:.3g}"
+        f"label {named([label], classes)} is rarer ({int(tally.labels[label]):,} of {size:,} rows) "
+        "than noise alone would make it, which implies a clean frequency of "
+        f"{float(counts[label]) / size:.3g}"
     )
 
 
-def check_noise_model(data: Evidence) -> None:
-    """Raise ``NoiseMismatchWarning`` if the data contradict T."""
-    findings = [finding for finding in (_overshoot(data), _negative_class(data)) if finding]
-    if findings:
+def _shared_mistakes(tally: Tally, channel: Channel) -> str | None:
+    """``W[top, label]`` estimates whether the top class is right, so its mean is at most one."""
+    if tally.excess.max() <= 0:
+        return None
+    channel = channel.to(CPU)
+    variance = tally.subsets @ moments.variances(channel)[0]
+    # Chernoff's bound, at rates around the one that would be best for a normal sum.
+    normal = tally.excess.clamp(min=0) / variance.clamp(min=1e-12)
+    best = normal[(normal * tally.excess).argmax()].minimum(2 / moments.extremes(channel)[2].max())
+    count = moments.affordable_rates(channel, 64)
+    reach = min(1.3, count / 12)
+    rates = best * torch.logspace(-reach, reach, count, dtype=torch.float64, device=CPU)
+    centred = torch.maximum(*moments.log_moments(channel, rates[None])) - rates
+    log_chance, which = (tally.subsets @ centred - tally.excess[:, None] * rates).amin(1).min(0)
+    if log_chance > math.log(_SURPRISE / len(_SUBSETS)):
+        return None
+    accuracy = 1 + float(tally.excess[which] / tally.subsets[which].sum())
+    return (
+        f"the model agrees with the labels more than T allows, as if it were right {accuracy:.0%} "
+        f"of the time on {_SUBSETS[which]}"
+    )
+
+
+def _check_pairing(tally: Tally, noise: NoiseModel) -> None:
+    kinship = Kinship.from_counts(tally.tops, tally.labels, float(tally.hits))
+    size = max(float(tally.labels.sum()), 1)
+    # Scores may rank the classes in any way. Labels that follow them in reverse are still theirs.
+    if kinship._replace(surplus=float(tally.bottom_hits) - size * kinship.chance).exceeds_chance(6):
+        return
+    claimed = _BORNE_OUT * kinship.promised(float(tally.claimed) / size)
+    if kinship.is_chance((claimed if tally.claimed else _LEAST_SKILL) * (1 - noise.epsilon)):
         warn(
-            f"The data contradict the noise model: {', and '.join(findings)}. T probably "
-            "overstates the noise, so the sets may cover less than promised. Lower epsilon, "
-            "estimate T with `NoiseModel.from_pairs`, check that the model was not trained on "
-            "these rows, or use method='standard'.",
+            f"The labels agree with the top class on {float(tally.hits) / size:.1%} of the rows, "
+            f"no better than chance ({kinship.chance:.1%}), so the sets will be large. The labels "
+            "may be in another order than the rows, or number the classes differently."
+        )
+
+
+def _check_left_out(tally: Tally) -> None:
+    """Wilcoxon's test of whether the rows without a label differ in the model's confidence."""
+    kept, dropped = float(tally.kept.sum()), float(tally.left_out.sum())
+    if not (kept and dropped):
+        return
+    size, both = kept + dropped, tally.kept + tally.left_out
+    # Padding that was flattened into rows comes in many runs.
+    switches, expected = float(tally.switches), 2 * kept * dropped / size
+    if 6 <= switches < min(0.8 * expected, expected - 4 * expected / math.sqrt(size)):
+        return
+    ranks = (both.cumsum(0) - both / 2) / size - 0.5
+    shift = float(tally.left_out @ ranks)
+    deviation = math.sqrt(float(both @ ranks**2) * kept * dropped / size / (size - 1))
+    if abs(shift) > max(4 * deviation, 0.05 * kept * dropped / size):
+        warn(
+            f"The model is clearly {'more' if shift > 0 else 'less'} confident on the "
+            f"{dropped:,.0f} rows that were left out than on the {kept:,.0f} with a label. "
+            "Coverage then holds only for rows like those that were labelled, and may be far "
+            "lower on all. If the labeller abstained, use `plan_audit`, in which such rows still "
+            "count."
+        )
+
+
+def check_data(
+    data: Evidence, agreement: Agreement, noise: NoiseModel, uses_noise: bool, classes: Names | None
+) -> None:
+    """Warn if the labels seem not to be these rows', or if the data contradict T."""
+    size, channel = data.num_samples, noise.channel
+    limit = _peak_limit(channel, size) if uses_noise else math.inf
+    tally = agreement.tally(data.peak(limit) if limit < math.inf else data.label_counts[0])
+    _check_pairing(tally, noise)
+    _check_left_out(tally)
+    if not uses_noise:
+        return
+    overshoot = (
+        f"the estimated clean-label coverage peaks at {float(tally.peak) / size:.3f}, though a "
+        f"true one cannot exceed 1 and sampling error explains at most {limit / size:.3f}"
+    )
+    findings = [overshoot if tally.peak > limit else None, _negative_class(tally, channel, classes)]
+    if found := [x for x in (*findings, _shared_mistakes(tally, channel)) if x]:
+        warn(
+            f"The data contradict the noise model: {', and '.join(found)}. The sets may cover far "
+            "less than promised. If people, rules or a model made the labels, their errors depend "
+            "on the input and no T describes them: use `plan_audit`. Otherwise T overstates the "
+            "noise, or the model was trained on these rows. Lower epsilon, or estimate T with "
+            "`NoiseModel.from_pairs`.",
             NoiseMismatchWarning,
         )
 
@@ -83,6 +161,6 @@ def check_optimism(data: Evidence, standard: Tensor, alpha: float) -> None:
         warn(
             "The `+` variant took the standard threshold, whose estimated clean-label coverage is "
             f"only {coverage:.3f}. The model seems to favour the noisy labels over the true ones. "
-            "Use the method without `+`, or 'last_crossing'.",
+            "Use the method without `+`, or `plan_audit`.",
             NoiseMismatchWarning,
         )

@@ -2,12 +2,10 @@
 
 from dataclasses import dataclass
 
-import torch
-from torch import Tensor
-
-from ..evidence.protocol import Evidence, Staircase
-from ..noise.model import NoiseModel
+from ..evidence.protocol import Evidence
+from ..evidence.walk import Staircase
 from .level_rule import LevelRule
+from .method import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,13 +13,8 @@ class LastCrossing(LevelRule, pickled_as="last_crossing"):
     """The least point after which G never again falls below its level."""
 
     family = "last_crossing"
+    takes_confidence = True
 
-    def spread(self, noise: NoiseModel) -> tuple[float, float]:
-        return noise.channel.spread
-
-    def threshold(self, data: Evidence, level: int) -> Tensor:
-        points, levels = data.staircase(level)
-        return points.masked_fill(levels >= level, -torch.inf).max()
-
-    def staircase(self, data: Evidence) -> Staircase:
-        return data.staircase()
+    def staircase(self, problem: Problem, level: int | None) -> Staircase:
+        data: Evidence = problem.data
+        return data.staircase(level)

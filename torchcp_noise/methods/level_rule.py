@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..bounds.levels import Levels, least_level
-from ..devices.backend import CPU, scalar
-from ..evidence.protocol import Evidence, Staircase
+from ..bounds.levels import least_level, miss_chances
+from ..devices.backend import sort_values
+from ..evidence.walk import Staircase, by_group
 from ..noise.model import NoiseModel
 from .method import Method, Problem, PValues, Solution, too_few_rows
 
@@ -29,43 +30,70 @@ def least_size(enough: Callable[[int], bool]) -> int | None:
 
 @dataclass(frozen=True, kw_only=True)
 class LevelRule(Method):
-    """A rule with an integer level, and so with p-values and `confidence`."""
+    """The threshold is the last point at which a staircase of G is below the level m.
 
-    takes_confidence = True
+    The level needs no data, so the staircase gives p-values, and serves all groups at once.
+    """
 
     def spread(self, noise: NoiseModel) -> tuple[float, float]:
         """The noise (v, b) that the level allows for."""
+        return noise.channel.spread
+
+    def level(self, problem: Problem, size: int) -> float:
+        """m for ``size`` rows. Above that, every label is returned."""
+        return least_level(size, problem.alpha, problem.confidence, self.spread(problem.noise))
+
+    def staircase(self, problem: Problem, level: int | None) -> Staircase:
+        """The thresholds at all levels. Given a ``level``, it need only be right about that one."""
         raise NotImplementedError
 
-    def threshold(self, data: Evidence, level: int) -> Tensor:
-        """The threshold at this level."""
-        raise NotImplementedError
+    def miss(self, problem: Problem, levels: Tensor, groups: Tensor | None) -> Tensor:
+        """The least α whose level is at most each of these."""
+        return miss_chances(levels, groups, problem.sizes, self.spread(problem.noise))
 
-    def staircase(self, data: Evidence) -> Staircase:
-        """The thresholds at all levels."""
-        raise NotImplementedError
+    def shortfall(self, problem: Problem, levels: list[float]) -> str | None:
+        """What to say of the first group whose threshold is infinite."""
+        size = next((n for n, level in zip(problem.sizes, levels, strict=True) if level > n), None)
+        if size is None:
+            return None
+        needed = least_size(lambda rows: self.level(problem, rows) <= rows)
+        return too_few_rows(size, problem.alpha, needed or MAX_PLANNED_ROWS)
 
     def planned(
         self, noise: NoiseModel, size: int, alpha: float, confidence: float | None
     ) -> float:
-        level = least_level(size, alpha, confidence, self.spread(noise))
-        return level / size - (1 - alpha) if level <= size else math.inf
+        return _correction(
+            self.level(Problem(None, noise, alpha, confidence, None), size), size, alpha
+        )
 
     def solve(self, problem: Problem) -> Solution:
-        data, noise, alpha, confidence, _ = problem
-        size = data.num_samples
-        correction = scalar(self.planned(noise, size, alpha, confidence), data.label_counts)
-        level = least_level(size, alpha, confidence, self.spread(noise))
-        if level <= size:
-            return Solution(self.threshold(data, level), correction)
-        needed = least_size(lambda rows: self.planned(noise, rows, alpha, confidence) < math.inf)
-        shortfall = too_few_rows(size, alpha, needed or MAX_PLANNED_ROWS)
-        return Solution(data.unbounded(), correction, shortfall)
+        sizes, grouped = problem.sizes, problem.groups is not None
+        by_size = {size: self.level(problem, size) for size in set(sizes)}
+        levels = [by_size[size] for size in sizes]
+        tabulate = problem.tabulate and problem.confidence is None
+        steps = self.staircase(problem, None if tabulate or grouped else math.ceil(levels[0]))
+        corrections = [_correction(m, n, problem.alpha) for m, n in zip(levels, sizes, strict=True)]
+        each = torch.arange(len(sizes), device=steps.levels.device) if grouped else None
+        correction = by_group(corrections, each, steps.levels)
+        threshold = steps.thresholds(levels).masked_fill(correction.isinf(), torch.inf)
+        table = self._p_values(problem, steps, each) if tabulate else None
+        return Solution(threshold, correction, self.shortfall(problem, levels), table)
 
-    def p_values(self, problem: Problem) -> PValues | None:
-        if problem.confidence is not None:
-            return None
-        size = problem.data.num_samples
-        points, levels = self.staircase(problem.data)
-        levels = torch.nn.functional.pad(levels.to(CPU).long(), (0, 1), value=size)
-        return PValues(points, Levels(size, *self.spread(problem.noise)).miss(levels))
+    def solve_groups(self, problem: Problem) -> Solution:
+        return self.solve(problem)
+
+    def _p_values(self, problem: Problem, steps: Staircase, each: Tensor | None) -> PValues:
+        # Past its last point, a staircase stands at n.
+        levels = torch.cat([steps.levels, by_group(problem.sizes, each, steps.levels).reshape(-1)])
+        if steps.groups is None or each is None:
+            return PValues(steps.points, self.miss(problem, levels, None).clamp(max=1))
+        points, groups = sort_values(steps.points), torch.cat([steps.groups, each])
+        places = torch.searchsorted(points, steps.points)
+        keys = groups * (len(points) + 1) + pad(places, (0, len(each)), value=len(points))
+        order = keys.argsort(stable=True)
+        values = self.miss(problem, levels, groups).clamp(max=1)[order]
+        return PValues(points, pad(values, (0, 1), value=1), keys[order])
+
+
+def _correction(level: float, size: int, alpha: float) -> float:
+    return level / size - (1 - alpha) if level <= size else math.inf

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from torch import Tensor
-
-from ..evidence.protocol import Evidence, Staircase
+from ..evidence.protocol import Evidence
+from ..evidence.walk import Staircase
 from ..noise.model import NoiseModel
 from .level_rule import LevelRule
+from .method import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,12 +15,11 @@ class Standard(LevelRule, pickled_as="standard"):
 
     family = "standard"
     noise_aware = False
+    takes_confidence = True
 
     def spread(self, noise: NoiseModel) -> tuple[float, float]:
         return 0.0, 0.0
 
-    def threshold(self, data: Evidence, level: int) -> Tensor:
-        return data.order_statistic(level)
-
-    def staircase(self, data: Evidence) -> Staircase:
+    def staircase(self, problem: Problem, level: int | None) -> Staircase:
+        data: Evidence = problem.data
         return data.labelled_staircase()

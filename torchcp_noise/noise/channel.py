@@ -12,6 +12,9 @@ from torch import Tensor
 
 from ..devices.backend import chunks
 
+# How far renormalizing the columns of a float32 matrix can part two equal entries.
+_ROUNDING = 2.5e-7
+
 
 @dataclass(frozen=True, eq=False)
 class Dense:
@@ -37,11 +40,15 @@ class Dense:
     def to(self, device: torch.device) -> "Dense":
         if self.by_clean.device == device:
             return self
-        return Dense(self.by_clean.to(device), self.by_noisy.to(device))
+        return Dense(*torch.stack([self.by_clean, self.by_noisy]).to(device))
 
     def weights(self, labels: Tensor) -> Tensor:
         """``[n, K]`` weights of the rows with these ``[n]`` noisy labels."""
         return self.by_noisy.index_select(0, labels)
+
+    def chances(self, labels: Tensor) -> Tensor:
+        """``[n, K]`` chances of these ``[n]`` noisy labels under each clean one."""
+        return self.by_clean.T.index_select(0, labels)
 
     def entries(self, classes: Tensor, labels: Tensor) -> Tensor:
         """``W[classes, labels]``, broadcast."""
@@ -77,6 +84,23 @@ class Dense:
         both = torch.stack([torch.stack(variances).sum(0).max(), torch.stack(bounds).max()])
         variance, bound = both.tolist()
         return variance, bound
+
+    @cached_property
+    def redraw_jump(self) -> float | None:
+        """The largest entry of W if T is redraw noise (docs/descent.md), and otherwise None."""
+        matrix, classes = (
+            self.by_clean.T,
+            torch.arange(self.num_classes, device=self.by_clean.device),
+        )
+        flips = matrix.clone().fill_diagonal_(0)
+        rates = flips.amax(1)
+        # In redraw noise, a class that labels are redrawn to is reached from its whole block.
+        reached = (matrix > 0) & (rates[:, None] > 0)
+        block = torch.where(reached.any(0), reached.byte().argmax(0), classes)
+        expected = (rates[:, None] * (block[:, None] == block)).fill_diagonal_(0)
+        even = ((flips - expected).abs() <= _ROUNDING * expected).all()
+        kept = (matrix.diagonal() > rates * (1 + _ROUNDING)).all()
+        return float(self.by_noisy.max()) if even & kept else None
 
     def sample(self, labels: Tensor, draws: Tensor) -> Tensor:
         """Noisy labels for ``[n]`` clean ones, from float64 uniform draws."""
@@ -114,6 +138,11 @@ class Uniform:
         weights = labels.new_full(shape, self.off_diagonal, dtype=torch.float64)
         return weights.scatter_(1, labels[:, None], self.diagonal)
 
+    def chances(self, labels: Tensor) -> Tensor:
+        shape, flipped = (labels.shape[0], self.num_classes), self.epsilon / self.num_classes
+        chances = labels.new_full(shape, flipped, dtype=torch.float64)
+        return chances.scatter_(1, labels[:, None], 1 - self.epsilon + flipped)
+
     def entries(self, classes: Tensor, labels: Tensor) -> Tensor:
         same = classes == labels
         weights = torch.full_like(same, self.off_diagonal, dtype=torch.float64)
@@ -134,6 +163,10 @@ class Uniform:
             return 0.0, 0.0
         flipped = self.epsilon * (1 - 1 / self.num_classes)
         return (1 - flipped) * (self.diagonal - 1) ** 2 + flipped * self.diagonal**2, self.diagonal
+
+    @property
+    def redraw_jump(self) -> float:
+        return self.diagonal
 
     def sample(self, labels: Tensor, draws: Tensor) -> Tensor:
         if self.epsilon == 0:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..devices.backend import wide_device
 from ..inputs.arrays import as_tensor
+from ..inputs.names import Names, Naming, axis_names, is_pandas, listed, positions, reordering
 from ..inputs.warnings import warn
 
 MAX_DENSE_CLASSES = 10_000
@@ -25,6 +26,40 @@ def check_dense_size(num_classes: int) -> None:
             f"A dense transition matrix is limited to {MAX_DENSE_CLASSES:,} classes, and this one "
             f"would have {num_classes:,}. `NoiseModel.randomized_response` calibrates without one."
         )
+
+
+def read_frame(value: Any, name: str) -> tuple[Any, Names | None]:
+    """A frame's numbers with both axes in one order, and the names in that order."""
+    if not is_pandas(value, "DataFrame"):
+        return value, None
+    rows, columns = axis_names(value.index), axis_names(value.columns)
+    if rows is None or columns is None or len(rows) != len(columns):
+        return value, None
+    counting = tuple(range(len(rows)))
+    if positions(columns, rows) is None:
+        if counting not in (rows, columns):
+            # Axes named apart, as in "noisy cat" and "true cat", may still be in one order.
+            reordering(columns, rows, f"the columns of `{name}`")
+            return value, None
+        # Only one axis was given names.
+        rows = columns = columns if rows == counting else rows
+    names = counting if positions(rows, counting) else rows
+    unnamed = all(type(axis).__name__ == "RangeIndex" for axis in value.axes) and rows == columns
+    matrix = as_tensor(value, name)[positions(rows, names)][:, positions(columns, names)]
+    return matrix, None if unnamed else names
+
+
+def class_order(own: Naming, outputs: Naming, size: int) -> list[int] | None:
+    """Which of a noise model's classes each column of the outputs is, unless they line up."""
+    names = own.columns or (None if outputs.declared else tuple(range(size)))
+    # Encoders number classes in sorted order.
+    ascending = tuple(sorted(own.columns or (), key=lambda name: (isinstance(name, str), name)))
+    if own.columns and own.columns != ascending and not (own.declared or outputs.columns):
+        warn(
+            f"The noise model's frame lists its classes as {listed(own.columns)}, and nothing says "
+            "that the outputs' columns are in that order. Pass `classes=` to say what it is."
+        )
+    return reordering(names, outputs.columns, "the noise model")
 
 
 def read_square(value: Any, name: str) -> Tensor:
@@ -63,7 +98,10 @@ def read_transition(value: Any) -> Tensor:
             )
         raise ValueError(
             f"The columns of `matrix` must sum to 1, but {seen}. {meaning} Divide percentages by "
-            "100. For counts, use `NoiseModel.from_confusion`."
+            "100. For counts whose rows are clean labels, as in scikit-learn, use "
+            "`NoiseModel.from_confusion(counts)`. If the rows are noisy labels, as in cleanlab's "
+            "confident joint, pass it `counts.T`. That joint counts the model's own errors as "
+            "noise, which loses coverage: prefer `NoiseModel.from_pairs` or `plan_audit`."
         )
     if row_error < 1e-6 and error > 1e-3:
         warn(

@@ -172,9 +172,12 @@ class LogDetContamination(SoftmaxContamination):
         self.gamma = number(gamma, "gamma", 0, math.inf, "[)")
 
     def penalty(self) -> Tensor:
-        with without_autocast(self.logits.device):
-            log_det: Tensor = torch.linalg.slogdet(_widen(self.logits).softmax(0)).logabsdet
-        return -self.gamma * log_det
+        device = self.logits.device
+        with without_autocast(device):
+            # MPS has no backward pass for slogdet.
+            matrix = _widen(self.logits).softmax(0).to(wide_device(device))
+            log_det: Tensor = torch.linalg.slogdet(matrix).logabsdet
+        return -self.gamma * log_det.to(device)
 
     def maximize(self, counts: Tensor) -> None:
         raise ValueError("The log-det penalty has no closed-form update. Take gradient steps.")

@@ -11,7 +11,10 @@ from torch import Tensor
 from ..devices import backend
 from ..devices.backend import CPU
 from ..inputs.arguments import number, random_source, whole
-from ..inputs.arrays import IGNORE_INDEX, class_indices, first_true, is_one_hot
+from ..inputs.arrays import IGNORE_INDEX, first_true
+from ..inputs.indices import class_indices
+from ..inputs.labels import LabelReader, is_one_hot
+from ..inputs.names import Names, Naming
 from ..inputs.pickling import State, Versioned, exported
 from . import checks, pairs
 from .channel import Channel, Dense, Uniform
@@ -25,16 +28,20 @@ class NoiseModel(Versioned):
 
     Args:
         matrix: ``[K, K]`` transition matrix T. Columns within 0.02 of one are renormalized. If it
-            requires grad, the finite-sample correction is differentiable in it.
+            requires grad, the finite-sample correction is differentiable in it. A frame's labels
+            name the classes, in any order.
     """
 
     channel: Channel
     _epsilon: float
     graph: Tensor | None = None
+    naming: Naming = Naming()
 
     def __init__(self, matrix: Any) -> None:
         with torch.inference_mode(False):
+            matrix, names = checks.read_frame(matrix, "matrix")
             self._adopt(checks.read_transition(matrix))
+        self.naming = Naming(names)
 
     def _adopt(self, matrix: Tensor) -> None:
         size = len(matrix)
@@ -95,6 +102,7 @@ class NoiseModel(Versioned):
     @classmethod
     def from_confusion(cls, counts: Any) -> Self:
         """From ``[K, K]`` counts whose rows are clean labels, as in scikit-learn."""
+        counts, names = checks.read_frame(counts, "counts")
         counts = checks.read_square(counts, "counts")
         totals = counts.sum(1)
         row = first_true(totals == 0)
@@ -103,7 +111,7 @@ class NoiseModel(Versioned):
                 f"Row {row} of `counts` is empty, so nothing is known of clean class {row}. Put a "
                 "1 on its diagonal to take it as noiseless, or use `NoiseModel.from_pairs`."
             )
-        return cls(counts.T / totals)
+        return cls(counts.T / totals).described_as(naming=Naming(names))
 
     @classmethod
     def from_pairs(
@@ -111,27 +119,29 @@ class NoiseModel(Versioned):
         *,
         clean: Any,
         noisy: Any,
-        num_classes: int,
+        num_classes: int | None = None,
         family: str = "general",
         laplace: float | None = None,
+        classes: Any = None,
     ) -> Self:
         """Estimate T from examples whose noisy label has been verified (Section 6.1).
 
         Args:
             clean: ``[n]`` verified labels.
             noisy: ``[n]`` noisy labels of the same examples.
-            num_classes: K.
+            num_classes: K, unless ``classes`` gives it.
             family: ``"general"`` or ``"randomized_response"``.
             laplace: the paper's pseudo-count λ, added to every cell. It invents noise, which costs
                 coverage, so the default adds one pseudo-count to the diagonal alone.
+            classes: the values that labels take, in the order of the outputs' columns.
         """
-        size = whole(num_classes, "num_classes", 2)
+        reader = LabelReader.checked(num_classes, classes).following(clean, noisy)
         return cls.from_estimate(
-            pairs.estimate(clean, noisy, size, family, laplace),
-            size,
+            pairs.estimate(clean, noisy, reader, family, laplace),
+            reader.num_classes,
             "Verify more pairs, try family='randomized_response', or use `estimate_noise` with "
             "`logdet=0.1`.",
-        )
+        ).described_as(naming=reader.naming)
 
     @classmethod
     def from_estimate(cls, estimate: Tensor, num_classes: int, remedy: str) -> Self:
@@ -152,6 +162,11 @@ class NoiseModel(Versioned):
     def num_classes(self) -> int:
         """K."""
         return self.channel.num_classes
+
+    @property
+    def classes(self) -> Names | None:
+        """The names of T's rows and columns, from ``classes=`` or a frame, or None."""
+        return self.naming.columns
 
     @property
     def epsilon(self) -> float:
@@ -181,9 +196,9 @@ class NoiseModel(Versioned):
 
         One-hot ``[n, K]`` rows give ``[n]`` indices.
         """
-        labels = class_indices(labels, self.num_classes, IGNORE_INDEX)
+        given, labels = labels, class_indices(labels, self.num_classes, IGNORE_INDEX)
         if labels.shape[1:] == (self.num_classes,) and is_one_hot(labels).all():
-            labels = labels.argmax(1)
+            labels = LabelReader(self.num_classes, Naming(self.classes)).read(given)
         device = backend.wide_device(labels.device)
         flat = labels.flatten().to(device)
         if (generator := random_source(generator)) is None or backend.has_float64(generator.device):
@@ -193,21 +208,32 @@ class NoiseModel(Versioned):
         noisy = self.channel.to(device).sample(flat.clamp(min=0), draws)
         return torch.where(flat < 0, flat, noisy).reshape(labels.shape).to(labels.device)
 
-    def described_as(self, epsilon: float) -> Self:
-        """A copy that reports the ε which its constructor was given before it was saved."""
+    def described_as(self, epsilon: float | None = None, naming: Naming | None = None) -> Self:
+        """A copy with the ε or the names that T alone does not tell."""
         twin = copy.copy(self)
-        twin._epsilon = epsilon
+        twin._epsilon = self._epsilon if epsilon is None else epsilon
+        twin.naming, twin.graph = naming or self.naming, self.graph
         return twin
+
+    def aligned(self, naming: Naming) -> "NoiseModel":
+        """With its classes in the order of the outputs' columns."""
+        if isinstance(self.channel, Uniform):
+            return self
+        order = checks.class_order(self.naming, naming, self.num_classes)
+        if order is None:
+            return self
+        return NoiseModel(self.matrix[order][:, order]).described_as(self.epsilon, naming)
 
     def pack(self) -> State:
         # An autograd graph can be neither copied nor pickled.
         channel = {field.name: getattr(self.channel, field.name) for field in fields(self.channel)}
-        return {"channel": channel, "epsilon": self._epsilon, "device": self._device}
+        state = {"channel": channel, "epsilon": self._epsilon, "device": self._device}
+        return {**state, "naming": tuple(self.naming)}
 
     def unpack(self, state: State) -> None:
         kind = Uniform if "epsilon" in state["channel"] else Dense
         self.channel, self._epsilon = kind(**state["channel"]), state["epsilon"]
-        self._device = state["device"]
+        self._device, self.naming = state["device"], Naming(*state["naming"])
 
     def __repr__(self) -> str:
         kind = ".randomized_response" if isinstance(self.channel, Uniform) else ""
@@ -228,3 +254,23 @@ def check_noise(noise: Any) -> NoiseModel:
             "`NoiseModel(matrix)`, or use `NoiseModel.randomized_response(num_classes, epsilon)`."
         )
     return noise
+
+
+def saved_noise(noise: NoiseModel) -> tuple[dict[str, Any], Tensor | None]:
+    """Entries for a JSON header, and T unless it is randomized response."""
+    uniform = noise.channel.epsilon if isinstance(noise.channel, Uniform) else None
+    header = {
+        "epsilon": noise.epsilon,
+        "randomized_response": uniform,
+        "noise_naming": noise.naming,
+    }
+    return header, noise.matrix if uniform is None else None
+
+
+def noise_from_saved(header: dict[str, Any], matrix: Tensor | None) -> NoiseModel:
+    """From what ``saved_noise`` returned, in a header that also has ``num_classes``."""
+    if header["randomized_response"] is None:
+        noise = NoiseModel(matrix)
+    else:
+        noise = NoiseModel.randomized_response(header["num_classes"], header["randomized_response"])
+    return noise.described_as(header["epsilon"], Naming.restored(header["noise_naming"]))

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from ..devices.backend import CPU, wide_device
 from ..inputs.arguments import choice, number
-from ..inputs.arrays import IGNORE_INDEX, read_labels
+from ..inputs.arrays import IGNORE_INDEX
+from ..inputs.labels import LabelReader, label_rows
+from ..inputs.names import Naming, check_row_order, named, read_classes, row_names
 from ..inputs.outputs import INPUTS, check_outputs, read_outputs, working_dtype
 from ..inputs.warnings import NoiseMismatchWarning, SmallSampleWarning, warn
 from .checks import check_dense_size
@@ -18,11 +20,13 @@ FAMILIES = ("general", "randomized_response")
 
 
 def _read_pairs(
-    clean: Any, noisy: Any, num_classes: int, shape: tuple[int, ...] | None = None
+    clean: Any, noisy: Any, reader: LabelReader, shape: tuple[int, ...] | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The usable clean and noisy labels, and the mask that picked them."""
-    clean = read_labels(clean, num_classes, shape, name="clean")
-    noisy = read_labels(noisy, num_classes, shape or (len(clean),), name="noisy")
+    check_row_order(label_rows(clean), label_rows(noisy), "`clean` and `noisy`")
+    reader = reader.following(clean, noisy)
+    clean = reader.read(clean, shape, name="clean")
+    noisy = reader.read(noisy, shape or (len(clean),), name="noisy")
     device = wide_device(clean.device)
     clean, noisy = clean.to(device), noisy.to(device)
     kept = (clean != IGNORE_INDEX) & (noisy != IGNORE_INDEX)
@@ -31,21 +35,24 @@ def _read_pairs(
     return clean[kept], noisy[kept], kept
 
 
-def estimate(clean: Any, noisy: Any, size: int, family: str, laplace: float | None) -> Tensor:
+def estimate(
+    clean: Any, noisy: Any, reader: LabelReader, family: str, laplace: float | None
+) -> Tensor:
     """The ``[K, K]`` estimate of T or, for randomized response, the 0-dim estimate of ε."""
+    size = reader.num_classes
     general = choice(family, "family", FAMILIES) == "general"
     if general:
         check_dense_size(size)
     everywhere = 0.0 if laplace is None else number(laplace, "laplace", 0, math.inf, "[)")
-    clean, noisy, _ = _read_pairs(clean, noisy, size)
+    clean, noisy, _ = _read_pairs(clean, noisy, reader)
     seen = torch.bincount(clean, minlength=size).double()
     unseen = seen == 0
     if unseen.any():
         classes = unseen.nonzero()[:, 0].tolist()
         fate = "are taken as noiseless" if general else "are left out of the estimate of epsilon"
         warn(
-            f"{len(classes)} of {size} classes were never verified ({str(classes[:10])[1:-1]}"
-            f"{', ...' * (len(classes) > 10)}), and {fate}. Verify some examples of each.",
+            f"{len(classes)} of {size} classes were never verified "
+            f"({named(classes, reader.naming.columns)}), and {fate}. Verify some examples of each.",
             SmallSampleWarning,
         )
     diagonal = unseen.double() if laplace is not None else torch.ones_like(seen)
@@ -72,7 +79,13 @@ class ConfidenceCheck:
 
 
 def check_confidence_dependence(
-    outputs: Any, *, clean: Any, noisy: Any, inputs: str = "logits", significance: float = 0.01
+    outputs: Any,
+    *,
+    clean: Any,
+    noisy: Any,
+    inputs: str = "logits",
+    significance: float = 0.01,
+    classes: Any = None,
 ) -> ConfidenceCheck:
     """Test the assumption that label errors depend on the clean class alone.
 
@@ -86,11 +99,14 @@ def check_confidence_dependence(
         noisy: ``[n]`` noisy labels of the same examples.
         inputs: ``"logits"`` or ``"probabilities"``.
         significance: the rate of false alarms to accept.
+        classes: the values that labels take, in the order of the outputs' columns.
     """
     significance = number(significance, "significance", 0, 1, "()")
     rows = read_outputs(outputs, None, 1, choice(inputs, "inputs", INPUTS))
     size = rows.values.shape[1]
-    clean, noisy, kept = _read_pairs(clean, noisy, size, rows.shape)
+    check_row_order(row_names(outputs), label_rows(clean), "`outputs` and `clean`")
+    reader = LabelReader(size, Naming.of(read_classes(classes, size), outputs))
+    clean, noisy, kept = _read_pairs(clean, noisy, reader, rows.shape)
     values = rows.values.to(clean.device, working_dtype(rows.values))
     check_outputs(values, inputs, kept)
     values = values[kept].double()
@@ -116,8 +132,9 @@ def check_confidence_dependence(
         warn(
             f"Label errors depend on the model's confidence (p = {result.p_value:.2g}): "
             f"{rates[0]:.1%} in the least confident quarter, {rates[-1]:.1%} in the most. The "
-            "methods assume that they do not, so coverage may fall short. Estimate T on the "
-            "examples with the fewest errors, which understates the noise, or lower alpha.",
+            "methods assume that they do not, so coverage may fall short. Use `plan_audit`, "
+            "which assumes nothing of the errors, or estimate T on the examples with the fewest, "
+            "which understates the noise.",
             NoiseMismatchWarning,
         )
     return result

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...bounds.levels import least_level
 from ...devices.backend import scalar
+from ...evidence.protocol import Evidence
 from ...inputs.arguments import flag
 from ..diagnostics import check_optimism
 from ..method import Method, Problem, Solution, too_few_rows
@@ -14,11 +15,12 @@ from ..method import Method, Problem, Solution, too_few_rows
 
 def paper_threshold(problem: Problem, correction: float, discount: float = 0.0) -> Tensor:
     """Algorithm 1: the first labelled score at which F̂₀ reaches 1 − α + δ."""
+    data: Evidence = problem.data
     # The proof of coverage needs δ <= α. A level above one can only be reached by sampling error.
     if correction > problem.alpha * (1 + 1e-12):
-        return problem.data.unbounded()
-    level = problem.data.num_samples * (1 - problem.alpha + correction)
-    return problem.data.first_crossing(level, discount)
+        return data.unbounded()
+    level = data.num_samples * (1 - problem.alpha + correction)
+    return data.first_crossing(level, discount)
 
 
 def rows_for_root_law(num_samples: int, alpha: float, correction: float) -> float:

@@ -65,4 +65,5 @@ class Asymptotic(Adaptive):
         supremum = bridge.richardson(estimates).maximum(estimates[-1])
         # A few rows, or tied ones, can show no variance at all. Never ask less than `standard`.
         floor = (1 - problem.alpha) / data.num_samples
-        return (supremum / math.sqrt(data.num_samples)).clamp(min=floor)
+        delta = (supremum / math.sqrt(data.num_samples)).clamp(min=floor)
+        return delta.nan_to_num(1.0)

@@ -46,18 +46,20 @@ class FiniteSample(Adaptive):
         if isinstance(channel, Uniform) and self.solver == "auto" and not traced:
             value = bound.uniform_bound(channel.epsilon, size)
             return torch.tensor(value, dtype=torch.float64, device=CPU)
-        if isinstance(channel, Dense) and not traced:
-            by_noisy = channel.by_noisy
-        else:
-            by_noisy = noise.inverse.T if traced else noise.inverse.T.detach()
+        by_noisy = channel.by_noisy if isinstance(channel, Dense) else noise.inverse.T.detach()
         small = self.solver == "auto" and noise.num_classes <= _MAX_CONIC_CLASSES
         solve = (
             solve_cvxpylayers if traced or small or self.solver == "cvxpylayers" else solve_torch
         )
-        ratio = bound.expected_gap(size) / bound.remainder_weight(noise.num_classes, size)
+        weight = bound.remainder_weight(noise.num_classes, size)
+        ratio = bound.expected_gap(size) / weight
         # Any β is valid, so a solver that fails leaves the simplified one.
         fallback = bound.bound_at(by_noisy, bound.uniform_beta(by_noisy, noise.epsilon), size)
-        return bound.bound_at(by_noisy, solve(by_noisy, ratio), size).fmin(fallback)
+        delta = bound.bound_at(by_noisy, solve(by_noisy, ratio), size).fmin(fallback)
+        if not traced:
+            return delta
+        tangent = weight * (solve_cvxpylayers(by_noisy, ratio, dual=True) * noise.inverse.T).sum()
+        return delta + (tangent - tangent.detach())
 
     def planned(
         self, noise: NoiseModel, size: int, alpha: float, confidence: float | None

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ...bounds.bound import expected_gap
 from ...devices.backend import CPU, chunks
-from ...evidence.protocol import slack
 from ...evidence.signed_cdf import SignedCDF
+from ...evidence.walk import slack
+from ...inputs.names import named
 from ..method import Problem, Solution
 from .adaptive import Optimistic
 
@@ -70,7 +71,7 @@ class LabelConditional(Optimistic, pickled_as="label_conditional"):
         scaled = 1.1 * counts * (correction[missing] / alpha) ** 2
         needed = 1 / alpha if self.optimistic else float(scaled.nan_to_num(0, 0).max())
         needed = max(needed, 1 / alpha, 2 * float(counts.min()))
-        listed = str(missing[:10].tolist())[1:-1] + ", ..." * (len(missing) > 10)
+        listed = named(missing.tolist(), problem.classes)
         return (
             f"No threshold reaches {1 - alpha:.4g} coverage for {len(missing)} of {len(threshold)} "
             f"classes ({listed}), so they are in every set. They have too few rows, or no more "

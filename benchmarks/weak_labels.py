@@ -1,0 +1,228 @@
+"""The audit beside the methods that use T, on real weak labels. docs/results.md has the format."""
+
+import statistics
+import warnings
+import zipfile
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchcp_noise as tn
+
+from . import common, data
+
+HUMAN = "cifar10h"
+WITH_T = ("asymptotic+", "last_crossing", "descent")
+ALONE, AUDIT = "checked rows alone", "audit"
+Record = dict[str, dict[str, float]]
+
+
+class WeakSet(NamedTuple):
+    """``noisy`` is −100 where the labeller abstained, or None to draw one of the ``votes``."""
+
+    probabilities: Tensor
+    clean: Tensor
+    noisy: Tensor | None
+    votes: Tensor | None
+
+    def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Rows drawn with replacement, and their weak labels."""
+        rows = torch.randint(len(self.clean), (count,), generator=generator)
+        return rows, data.draw(self.votes[rows], generator) if self.noisy is None else self.noisy[
+            rows
+        ]
+
+    def exact_noise(self) -> tn.NoiseModel | None:
+        """The T of the whole set, unless it cannot be inverted."""
+        if self.noisy is None:
+            return data.average_noise(self.votes, self.clean)
+        given, size = self.noisy >= 0, self.probabilities.shape[1]
+        try:
+            return data.average_noise(
+                torch.eye(size).double()[self.noisy[given]], self.clean[given]
+            )
+        except ValueError:
+            return None
+
+
+def _labels(arrays: dict[str, np.ndarray], key: str, least: int) -> Tensor:
+    (rows, size), labels = arrays["probabilities"].shape, arrays[key]
+    if (
+        labels.shape != (rows,)
+        or not np.isin(labels, [*range(least, size), *[-100] * -least]).all()
+    ):
+        raise ValueError(f"`{key}` must hold {rows:,} class indices from {least} to {size - 1}")
+    labels = torch.from_numpy(labels.astype(np.int64))
+    return labels.masked_fill(labels < 0, -100)
+
+
+@lru_cache(maxsize=1)
+def load(folder: Path, name: str) -> WeakSet:
+    if name == HUMAN:
+        return WeakSet(*data.real_probabilities(folder), None, data.human_votes(folder))
+    try:
+        with np.load(folder / f"{name}.npz") as file:
+            arrays = {
+                key: file[key]
+                for key in ("probabilities", "clean", "noisy", "votes")
+                if key in file
+            }
+        probabilities = torch.from_numpy(arrays["probabilities"].astype(np.float64))
+        tn.LAC()(probabilities, inputs="probabilities")
+        votes = tn.Votes(arrays["votes"]).counts if "votes" in arrays else None
+        return WeakSet(
+            probabilities, _labels(arrays, "clean", 0), _labels(arrays, "noisy", -1), votes
+        )
+    except (KeyError, ValueError) as error:
+        raise SystemExit(
+            f"{folder / name}.npz: {error!r}. docs/results.md has the format."
+        ) from None
+
+
+def names_in(folder: Path) -> list[str]:
+    def is_set(path: Path) -> bool:
+        return zipfile.is_zipfile(path) and "probabilities.npy" in zipfile.ZipFile(path).namelist()
+
+    found = [path.stem for path in sorted(folder.glob("*.npz")) if is_set(path)]
+    return [HUMAN] * (folder / "cifar10h-counts.npy").exists() + found
+
+
+def _trial(
+    weak: WeakSet, source: object, outputs: Tensor, labels: Tensor | None, **options: object
+) -> tuple[tn.ConformalLayer, dict[str, float]]:
+    """A layer, and its coverage and size on the whole set, which is the population."""
+    layer = tn.ConformalLayer(source, inputs="probabilities", **options)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        layer.calibrate(outputs, labels)
+    found = common.measure(layer(weak.probabilities), weak.clean)
+    return layer, {**found, "warned": any(w.category is tn.NoiseMismatchWarning for w in caught)}
+
+
+def run(folder: Path, name: str, size: int, budget: int, learn: int, seed: int) -> Record:
+    weak, generator = load(folder, name), data.seeded(seed)
+    rows, noisy = weak.draw(size, generator)
+    outputs, clean = weak.probabilities[rows], weak.clean[rows]
+    trial = partial(_trial, weak, generator=generator)
+    blind = partial(
+        trial, tn.NoiseModel.randomized_response(outputs.shape[1], 0), method="standard"
+    )
+
+    def audit(labels: object = noisy, **options: int) -> tn.Audit:
+        plan = tn.plan_audit(
+            outputs, labels, inputs="probabilities", generator=generator, **options
+        )
+        return plan.complete(clean[plan.rows])
+
+    checked, (standard, found) = audit(budget=budget), blind(outputs, noisy)
+    record = {common.CLEAN: blind(outputs, clean)[1], "standard": found}
+    if (noise := weak.exact_noise()) is not None:
+        for method in WITH_T:
+            own = {"method": method, "generator": data.seeded(seed + 10**6)}
+            record[method] = trial(noise, outputs, noisy, **own)[1]
+    record[ALONE] = blind(outputs[:budget], clean[:budget])[1]
+    record[AUDIT] = trial(checked, outputs, None)[1]
+    if weak.noisy is not None and weak.votes is not None:
+        record["audit, all votes"] = trial(
+            audit(tn.Votes(weak.votes[rows]), budget=budget), outputs, None
+        )[1]
+    for taught in (0, learn):
+        larger = audit(budget=budget + learn, learn=taught)
+        for score in ("lac", "aps"):
+            record[f"{score.upper()}, learn={taught}"] = trial(larger, outputs, None, score=score)[
+                1
+            ]
+    # The interval, for sets that the checks played no part in. Few disagree at a small alpha.
+    for title, alpha in (("interval", 0.1), ("interval, alpha=0.01", 0.01)):
+        standard.alpha, standard.score = alpha, "lac"
+        with warnings.catch_warnings(action="ignore"):
+            standard.calibrate(outputs, noisy)
+        sets = standard(weak.probabilities)
+        true, (_, low, high) = (
+            common.measure(sets, weak.clean)["coverage"],
+            checked.coverage(sets[rows]),
+        )
+        record[title] = {"held": low <= true <= high, "width": high - low}
+    return record
+
+
+def grouped(folder: Path, size: int, budget: int, seed: int) -> Record:
+    """Coverage with LAC among CIFAR-10H's sure and unsure rows, by one threshold and by two."""
+    weak, generator = load(folder, HUMAN), data.seeded(seed)
+    (rows, noisy), sure = weak.draw(size, generator), weak.probabilities.amax(1) > 0.99
+    outputs = weak.probabilities[rows]
+    plan = tn.plan_audit(outputs, noisy, budget=budget, inputs="probabilities", generator=generator)
+    layer, record = (
+        tn.ConformalLayer(
+            plan.complete(weak.clean[rows][plan.rows]), score="lac", inputs="probabilities"
+        ),
+        {},
+    )
+    for title, groups in (("marginal", None), ("grouped", sure)):
+        with common.quiet():
+            layer.calibrate(outputs, groups=groups if groups is None else groups[rows])
+        sets = layer(weak.probabilities, groups)
+        for part, mask in (("sure", sure), ("unsure", ~sure)):
+            record[f"{title}, {part}"] = common.measure(sets[mask], weak.clean[mask])
+    return record
+
+
+def report(results: dict[str, list[Record]], budget: int, learn: int) -> str:
+    def rows(arms: list[str], cell: object) -> list[list[str]]:
+        return [
+            [arm, *(cell(runs, arm) if arm in runs[0] else "" for runs in results.values())]
+            for arm in arms
+        ]
+
+    def spread(runs: list[Record], arm: str) -> float:
+        return statistics.pstdev(run[arm]["coverage"] for run in runs)
+
+    def worth(runs: list[Record], arm: str) -> str:
+        own = spread(runs, arm)
+        return f"±{own:.3f}, {(spread(runs, ALONE) / max(own, 1e-9)) ** 2:.2f}"
+
+    def held(runs: list[Record], arm: str) -> str:
+        return f"{common.mean_of(runs, arm, 'held'):.1%}, {common.mean_of(runs, arm, 'width'):.3f}"
+
+    audits = [ALONE, AUDIT, "audit, all votes"]
+    taught = [f"{score}, learn={m}" for score in ("LAC", "APS") for m in (0, learn)]
+    tables = {
+        "coverage, size": rows([common.CLEAN, "standard", *WITH_T, *audits], common.cell),
+        "spread, worth": rows(audits, worth),
+        f"budget {budget + learn}": rows(taught, common.cell),
+        "held, width": rows(["interval", "interval, alpha=0.01"], held),
+        "warned": rows([WITH_T[0]], lambda runs, arm: f"{common.mean_of(runs, arm, 'warned'):.0%}"),
+    }
+    return "\n".join(common.table([title, *results], body) for title, body in tables.items())
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = common.parser("weak_labels", __doc__, data=True)
+    for name, default in (("runs", 300), ("rows", 5_000), ("budget", 200), ("learn", 60)):
+        parser.add_argument(f"--{name}", type=common.positive, default=default)
+    options = parser.parse_args(arguments)
+    if options.data is None or not (names := names_in(options.data)):
+        parser.error("pass --data DIR, a folder of .npz files. docs/results.md has the format")
+    for name in names:
+        load(options.data, name)
+    sizes = options.rows, options.budget
+    print(f"alpha = 0.1, APS unless stated, {options.rows:,} rows, a budget of {options.budget}\n")
+    with common.workers() as pool:
+        jobs = {name: partial(run, options.data, name, *sizes, options.learn) for name in names}
+        results = {name: common.repeat(job, options.runs, pool) for name, job in jobs.items()}
+        print(report(results, options.budget, options.learn))
+        if HUMAN in names:
+            runs = common.repeat(partial(grouped, options.data, *sizes), options.runs, pool)
+            cells = [(arm, common.cell(runs, arm)) for arm in runs[0]]
+            print(
+                common.table(
+                    ["CIFAR-10H, LAC, top probability over 0.99 or not", "coverage, size"], cells
+                )
+            )
+
+
+if __name__ == "__main__":
+    main()

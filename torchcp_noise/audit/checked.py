@@ -1,0 +1,119 @@
+"""The evidence of an audit: two weighted scores in each row at most, and no T."""
+
+import torch
+from torch import Tensor
+
+from ..devices import backend, workers
+from ..evidence.walk import Staircase, rows_before
+from ..inputs.groups import Groups
+from ..inputs.outputs import check_not_nan, working_dtype
+from ..scores import Custom, Score
+from .completed import Audit
+from .guesses import guess
+from .learning import Learnt
+from .order import check_count, check_order
+
+
+def _scores_at(
+    score: Score, values: Tensor, inputs: str, draws: Tensor, *classes: Tensor
+) -> Tensor:
+    """``[len(classes), n]`` scores at a class of each row. A negative class is skipped."""
+    dtype = working_dtype(values)
+    if isinstance(score, Custom):
+        # In one call, since it may make its own draws.
+        scores = score.apply(values, inputs, dtype, draws)
+        check_not_nan(scores, "score(logits)")
+        return scores.gather(1, torch.stack(classes, 1).clamp(min=0)).T.contiguous()
+    result = values.new_zeros((len(classes), len(values)), dtype=dtype)
+
+    def work(part: slice) -> None:
+        prepared, own = (
+            score.prepare(values[part].to(dtype).contiguous(), inputs),
+            draws[part].to(dtype),
+        )
+        for found, wanted in zip(result[:, part], classes, strict=True):
+            rows: Tensor | slice = slice(None)
+            if backend.on_host(values) and wanted[part].min() < 0:
+                rows = (wanted[part] >= 0).nonzero()[:, 0]
+            found[rows] = score.at(
+                prepared[rows], wanted[part][rows, None].clamp(min=0), own[rows]
+            )[:, 0]
+
+    workers.fill(work, backend.chunks(len(values), values.shape[1], values.device), values)
+    return result
+
+
+class Checked:
+    """The rows that count, each with weight 1 − w on its guess and w on its checked label.
+
+    Attributes:
+        names, sizes: the groups that have such rows, or None, and the rows in each.
+        learnt: the correction that the scores were taken after, if there is one.
+    """
+
+    def __init__(
+        self,
+        audit: Audit,
+        values: Tensor,
+        labels: Tensor,
+        groups: Groups | None,
+        scoring: tuple[Score, str],
+        generator: torch.Generator | None,
+    ) -> None:
+        check_count(audit, len(values))
+        design, device, (score, inputs) = audit.design, backend.wide_device(values.device), scoring
+        guesses = guess(values, inputs, design.weak, design.noise.channel)
+        check_order(audit, guesses.top, labels)
+        rows, answers, weights, counted, ranks = (
+            x.to(device)
+            for x in (design.rows, audit.answers, design.weights, design.counted, design.ranks)
+        )
+        self.audit, self.learnt = audit, None
+        if (teaching := (weights == 0) & (answers >= 0)).any():
+            self.learnt = Learnt.fit(
+                values[rows[teaching].to(values.device)], inputs, answers[teaching]
+            )
+            values, inputs = self.learnt.logits(values, inputs), "logits"
+            guesses = guess(values, inputs, design.weak, design.noise.channel)
+        true = torch.full_like(ranks, -1).index_put_((rows,), answers)
+        draws = score.draws(values, generator)
+        wanted = (classes.to(values.device) for classes in (guesses.classes, true))
+        guessed, checked = _scores_at(score, values, inputs, draws, *wanted).to(device)
+        checked.masked_fill_(true < 0, torch.inf)
+        weight = weights.new_zeros(len(values)).index_put_((rows,), weights)
+        # Equal scores of one row are one event.
+        weight.masked_fill_(checked == guessed, 0)
+        self._scoring = score, values, inputs, draws
+        self._counted, self.names, self._member_of = counted, None, None
+        self.sizes = [int(counted.sum())]
+        if groups is not None:
+            groups = Groups(groups.names, groups.member_of.to(device)).select(counted)
+            self.names, self.sizes, self._member_of = groups.names, groups.sizes(), groups.member_of
+        self.num_samples = sum(self.sizes)
+        self._ranks = ranks[counted]
+        self._scores = torch.stack([guessed, checked], 1)[counted]
+        self._jumps = torch.stack([1 - weight, weight], 1)[counted]
+
+    def staircase(self) -> Staircase:
+        """The walk, read from its far end: by group, by rising score, and by key."""
+        by_key = backend.stable_order(self._ranks)
+        places, columns = (self._jumps[by_key] != 0).nonzero(as_tuple=True)
+        rows = by_key[places]
+        points, jumps = self._scores[rows, columns], self._jumps[rows, columns]
+        order, groups = backend.stable_order(points), None
+        if self._member_of is not None:
+            groups = self._member_of[rows]
+            order = order[backend.stable_order(groups[order])]
+            groups = groups[order]
+        jumps = jumps[order]
+        limits = jumps.cumsum(0) - jumps - rows_before(self.sizes, groups, jumps)
+        return Staircase.from_limits(points[order], limits, self.sizes, groups, whole=False)
+
+    def summary(self, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        """Estimated coverage and mean size of the sets on these rows."""
+        (score, values, inputs, draws), threshold = self._scoring, threshold.to(self._scores.device)
+        own = threshold if self._member_of is None else threshold[self._member_of, None]
+        hits = (self._jumps * (self._scores <= own)).sum()
+        rows, limit = self._counted.to(values.device), own.to(values.device)
+        sets = score.apply(values[rows], inputs, limit.dtype, draws[rows], limit)
+        return hits / self.num_samples, sets.sum() / self.num_samples

@@ -1,0 +1,166 @@
+"""Which rows are checked, and with what weight."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..devices import backend
+from ..devices.backend import CPU
+from ..inputs.arguments import choice, whole
+from ..inputs.arrays import IGNORE_INDEX
+from ..inputs.labels import LabelReader, label_rows
+from ..inputs.names import Naming, check_row_order, read_classes, row_names
+from ..inputs.outputs import INPUTS, check_outputs, read_outputs, unwrap
+from ..inputs.votes import Votes
+from ..noise.model import NoiseModel, check_noise
+from .guesses import WORKING_EPSILON, Guesses, guess
+
+_MAX_ASIDE = 500
+
+
+class Pool(NamedTuple):
+    """A user's rows, checked: what every design starts from."""
+
+    reader: LabelReader
+    noise: NoiseModel
+    weak: Tensor
+    guesses: Guesses
+    row_names: Tensor
+    device: torch.device
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """All that was fixed before any row was checked. N rows were given, and m are to be checked.
+
+    Attributes:
+        reader: how labels are written.
+        noise: the working T.
+        ceiling: w*, which no row's weight could have exceeded.
+        draw: U.
+        rows: ``[m]`` ascending rows to check, on the device that the outputs were on.
+        weights: ``[m]`` values of 1/π, and zero for a row that is only learnt from.
+        counted: ``[N]`` mask of the rows that were not set aside.
+        ranks: ``[N]`` random keys that order equal scores.
+        weak: ``[N]`` weak labels, or ``[N, K]`` votes.
+        guesses, tops, chances: ``[N]`` guesses, top classes and top probabilities when planning.
+        row_names: ``[N]`` stand-ins for the index of a frame, or the positions.
+    """
+
+    reader: LabelReader
+    noise: NoiseModel
+    ceiling: float
+    draw: float
+    rows: Tensor
+    weights: Tensor
+    counted: Tensor
+    ranks: Tensor
+    weak: Tensor
+    guesses: Tensor
+    tops: Tensor
+    chances: Tensor
+    row_names: Tensor
+
+
+def read_pool(
+    outputs: Any, labels: Any, noise: Any, inputs: str, classes: Any, ignore_index: int
+) -> Pool:
+    """Check the arguments that ``plan_audit`` and ``Audit.from_sample`` share."""
+    size = None if noise is None else check_noise(noise).num_classes
+    names = read_classes(classes, size) or (noise and noise.naming.declared_classes)
+    rows = read_outputs(outputs, len(names) if names else size, 1, choice(inputs, "inputs", INPUTS))
+    if len(rows.shape) > 1 or rows.shape[0] == 0:
+        raise ValueError(
+            f"An audit needs a row for each example, but `outputs` has {list(rows.shape)} rows. "
+            "Pass [n, K] outputs, and for pixels or tokens one position of each example."
+        )
+    size = rows.values.shape[1]
+    naming = Naming.of(names, unwrap(outputs))
+    values = rows.following(unwrap(outputs), naming).values
+    check_outputs(values, inputs)
+    check_row_order(row_names(outputs), label_rows(labels), "`outputs` and `labels`")
+    reader = LabelReader(size, naming, whole(ignore_index, "ignore_index", -(1 << 63)), gaps=True)
+    device = backend.wide_device(values.device)
+    if labels is None:
+        weak = torch.full(rows.shape, IGNORE_INDEX, device=device)
+    elif isinstance(labels, Votes):
+        weak = reader.counts(labels, len(values)).to(device, copy=True)
+    else:
+        weak = reader.read(labels, rows.shape).to(device, copy=True)
+    working = (noise or NoiseModel.randomized_response(size, WORKING_EPSILON)).aligned(naming)
+    candidates = (row_names(outputs), label_rows(labels), torch.arange(len(values), device=CPU))
+    index = next(names for names in candidates if names is not None)
+    guesses = guess(values, inputs, weak, working.channel)
+    return Pool(reader, working, weak, guesses, index, values.device)
+
+
+def _uniform(count: int, generator: torch.Generator) -> Tensor:
+    return backend.uniform(count, generator, CPU, torch.float64)
+
+
+def _design(
+    pool: Pool,
+    checked: Tensor,
+    weights: Tensor,
+    counted: Tensor,
+    ceiling: float,
+    random: torch.Generator,
+) -> Design:
+    """From ``[N]`` masks and weights."""
+    device, (guesses, _, top) = pool.weak.device, pool.guesses
+    rows = checked.to(device).nonzero()[:, 0]
+    ranks = torch.randperm(len(checked), generator=random, device=CPU)
+    assert top.chances is not None
+    return Design(
+        pool.reader, pool.noise, ceiling, float(_uniform(1, random)), rows.to(pool.device),
+        weights.to(device)[rows], counted.to(device), ranks.to(device), pool.weak, guesses,
+        top.classes, top.chances.float(), pool.row_names,
+    )  # fmt: skip
+
+
+def draw_design(pool: Pool, budget: int, learn: int, generator: torch.Generator | None) -> Design:
+    """Pick about ``budget`` rows, each by its own draw, and the doubtful ones more often."""
+    total, device, random = len(pool.weak), pool.weak.device, backend.spawn(generator)
+    if learn >= min(budget, total):
+        raise ValueError(
+            f"learn={learn} leaves nothing to calibrate on, with budget={budget} and {total:,} "
+            "rows. It is part of the budget: try about a quarter of it."
+        )
+    aside = max(min(total // 10, _MAX_ASIDE), learn)
+    size, budget = total - aside, budget - learn
+    order = torch.randperm(total, generator=random, device=CPU).to(device)
+    counted = order >= aside
+    doubt = (1 - pool.guesses.sureness.double()).clamp(min=0).sqrt()
+    usual = (doubt * ~counted).sum() / max(aside, 1)
+    relative = torch.where(usual > 0, doubt / usual, 1)
+    chance = (budget / size * (3 + relative) / 4).clamp(max=1)
+    picked = (_uniform(total, random).to(device) < chance) & counted
+    ceiling = max(1.0, 4 * size / (3 * budget))
+    weights = (picked / chance).clamp(max=ceiling)
+    return _design(pool, picked | (order < learn), weights, counted, ceiling, random)
+
+
+def sample_design(
+    pool: Pool, rows: Tensor, learn: int, generator: torch.Generator | None
+) -> Design:
+    """Thin a uniform sample of fixed size into independent picks, as the proof needs."""
+    total, random = len(pool.weak), backend.spawn(generator)
+    if learn >= len(rows):
+        raise ValueError(
+            f"learn={learn} leaves none of the {len(rows)} checked rows to calibrate on."
+        )
+    size, sample = total - learn, len(rows) - learn
+    chance = 1.0 if sample == size else max(sample - 2 * math.sqrt(sample), sample / 2) / size
+    count = int((_uniform(size, random) < chance).sum())
+    # The checked rows in a random order, and then the others: the picks are the first `count`.
+    keys = _uniform(total, random).index_add_(
+        0, rows.to(CPU), -torch.ones(len(rows), dtype=torch.float64, device=CPU)
+    )
+    order = keys.argsort().argsort()
+    counted, checked = order >= learn, order < learn + count
+    return _design(
+        pool, checked, (checked & counted).double() / chance, counted, 1 / chance, random
+    )

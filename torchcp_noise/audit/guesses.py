@@ -1,0 +1,60 @@
+"""Each row's guess at its true label, and its doubt. Any would be valid: these are steady."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..devices import backend, workers
+from ..evidence.agreement import Top
+from ..inputs.outputs import working_dtype
+from ..noise.channel import Channel, Dense
+
+WORKING_EPSILON = 0.2
+# The weak labels overrule the model's top class only past this posterior.
+_SURE = 0.75
+
+
+class Guesses(NamedTuple):
+    """``[n]`` guesses, the posterior of each row's likeliest class, and the model's own top."""
+
+    classes: Tensor
+    sureness: Tensor
+    top: Top
+
+
+def _likelihood(channel: Channel, weak: Tensor) -> Tensor:
+    """``[n, K]`` chances of ``[n]`` labels or ``[n, K]`` votes, up to a factor in each row."""
+    if weak.ndim == 1:
+        return channel.chances(weak.clamp(min=0)).masked_fill_(weak[:, None] < 0, 1)
+    votes = weak.double()
+    if isinstance(channel, Dense):
+        logs = votes @ channel.by_clean.clamp(min=1e-300).log().T
+    else:
+        flipped = max(channel.epsilon / channel.num_classes, 1e-300)
+        logs = votes * votes.new_full((), 1 + (1 - channel.epsilon) / flipped).log()
+    counted = (weak == weak.round()).all(1, keepdim=True)
+    return torch.where(counted, logs.softmax(1), channel.expect(votes))
+
+
+def guess(values: Tensor, inputs: str, weak: Tensor, channel: Channel) -> Guesses:
+    """From ``[n, K]`` outputs, their weak labels and the working T."""
+    device, dtype = backend.wide_device(values.device), working_dtype(values)
+    weak, channel = weak.to(device), channel.to(device)
+    classes, tops = (weak.new_empty(len(weak), dtype=torch.int64) for _ in range(2))
+    sureness, chances = (weak.new_empty(len(weak), dtype=dtype) for _ in range(2))
+
+    def work(part: slice) -> None:
+        rows = values[part].to(device, dtype)
+        tops[part] = backend.top_class(rows)
+        rows = rows.softmax(1) if inputs == "logits" else rows
+        chances[part] = rows.gather(1, tops[part, None])[:, 0]
+        posterior = rows * _likelihood(channel, weak[part]).to(dtype)
+        best = backend.top_class(posterior)
+        # Where the labels rule out all that the model allows, the model stands.
+        share = posterior.gather(1, best[:, None])[:, 0] / posterior.sum(1)
+        classes[part] = torch.where(share > _SURE, best, tops[part])
+        sureness[part] = torch.where(share.isnan(), chances[part], share)
+
+    workers.fill(work, backend.chunks(len(values), values.shape[1], device), values)
+    return Guesses(classes, sureness, Top(tops, chances))

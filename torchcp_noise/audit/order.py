@@ -1,0 +1,83 @@
+"""Whether outputs are of the plan's rows in the plan's order, though perhaps by a later model."""
+
+import torch
+from torch import Tensor
+
+from ..bounds.chance import Kinship
+from ..devices.backend import CPU
+from ..evidence.agreement import Top
+from ..inputs.warnings import warn
+from .completed import Audit
+
+# Running the same model again changes a probability by less than the first. A row has moved if it
+# changes by more than the second.
+_SAME, _MOVED = 2e-5, 1e-2
+_CLEAR = 4.0
+_REMEDY = (
+    "The checked labels would land on the wrong rows. Pass the rows that the plan was made from, "
+    "in that order, and use a loader that does not shuffle."
+)
+
+
+def check_count(audit: Audit, count: int) -> None:
+    """Refuse another number of rows."""
+    if count != (total := len(audit.design.counted)):
+        raise ValueError(
+            f"The audit was planned on {total:,} rows, but got {count:,}. Pass all of them, "
+            "checked or not and with a weak label or not, in the plan's order."
+        )
+
+
+def _rearranged(old: Tensor, new: Tensor) -> bool:
+    """Whether these are the same numbers in other places."""
+    moved = int(((old - new).abs() > _MOVED).sum())
+    return moved > 1 and bool((old.sort().values - new.sort().values).abs().max() <= _SAME)
+
+
+def _unrelated(audit: Audit, tops: Tensor, confidence: float) -> bool:
+    """Whether a confident model's top classes clearly ignore all that the plan knows of the rows.
+
+    Any two useful models agree beyond chance, and so do their top classes with useful labels.
+    """
+    design, size = audit.design, audit.num_classes
+    answers, weak = audit.answers.to(CPU), design.weak.to(CPU)
+    rows, answers = design.rows.to(CPU)[answers >= 0], answers[answers >= 0]
+    weak = weak if weak.ndim == 1 else weak.argmax(1).masked_fill(weak.sum(1) == 0, -1)
+    checked = torch.full_like(tops, -1).index_put_((rows,), answers)
+    verdicts = []
+    for known in (design.tops.to(CPU), weak, checked):
+        given, both = known >= 0, known[rows] >= 0
+        kinship = Kinship.between(tops[given], known[given], size)
+        if kinship.exceeds_chance(_CLEAR):
+            return False
+        truth = Kinship.between(answers[both], known[rows][both], size)
+        reliability = truth.surplus / truth.room if truth.exceeds_chance() and truth.room else 0
+        verdicts.append(kinship.is_chance(kinship.promised(confidence) * reliability / 2))
+    return any(verdicts)
+
+
+def check_order(audit: Audit, top: Top, labels: Tensor) -> None:
+    """Refuse rows that are visibly in another order. ``labels`` are −100 where none came along."""
+    design = audit.design
+    assert top.chances is not None
+    tops, chances, labels = top.classes.to(CPU), top.chances.to(CPU).double(), labels.to(CPU)
+    # A mark that tells rows apart: the top class, and below one its probability.
+    old, new = 2 * design.tops.to(CPU) + design.chances.to(CPU).double(), 2 * tops + chances
+    if (old - new).abs().max() <= _SAME:
+        return
+    weak = design.weak.to(CPU)
+    comparable = weak.ndim == 1 and bool((labels >= 0).any())
+    if comparable and _rearranged(weak.clamp(min=-1), labels.clamp(min=-1)):
+        raise ValueError(f"The labels are the plan's, but in another order. {_REMEDY}")
+    # Outputs of few distinct values, such as a tree's, can trade them by chance.
+    varied = len(old.unique()) >= min(len(old) / 2, 8 * audit.num_classes)
+    if varied and _rearranged(old, new):
+        raise ValueError(f"The outputs are the plan's, but in another order. {_REMEDY}")
+    if _unrelated(audit, tops, float(chances.mean())):
+        finding = (
+            "The outputs match the plan's rows no better than chance, so they are in another "
+            f"order, or of other rows. {_REMEDY}"
+        )
+        if not (comparable and labels.equal(weak)):
+            raise ValueError(finding)
+        warn(finding)  # The labels are in order, so this may be a model that knows nothing.

@@ -1,0 +1,62 @@
+"""Whether two labellings of the same rows agree more often than unrelated ones would."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..devices.backend import CPU
+
+# Standard deviations that count as clear.
+CLEAR = 3.0
+
+
+class Kinship(NamedTuple):
+    """Counts of rows, in the manner of Cohen's kappa.
+
+    Attributes:
+        surplus: the agreements beyond ``chance``.
+        variance: of the surplus, were the rows of one labelling shuffled.
+        room: the surplus if the second labelling copied the first.
+        chance: the share of rows that agree by chance.
+    """
+
+    surplus: float
+    variance: float
+    room: float
+    chance: float
+
+    @classmethod
+    def from_counts(cls, first: Tensor, second: Tensor, hits: float) -> "Kinship":
+        """From ``[K]`` float64 counts of each labelling's classes, and how many rows agree."""
+        rows = max(float(first.sum()), 1.0)
+        first, second = first / rows, second / rows
+        chance, skew = float(first @ second), float((first * second) @ (first + second))
+        variance = rows * max(chance + chance**2 - skew, 0)
+        return cls(hits - rows * chance, variance, rows * (1 - float(first @ first)), chance)
+
+    @classmethod
+    def between(cls, first: Tensor, second: Tensor, size: int) -> "Kinship":
+        """From two ``[n]`` labellings with ``size`` classes."""
+        counts = (torch.bincount(x.to(CPU), minlength=size).double() for x in (first, second))
+        return cls.from_counts(next(counts), next(counts), float((first == second).sum()))
+
+    def exceeds_chance(self, deviations: float = CLEAR) -> bool:
+        """Whether the agreement is clearly real."""
+        return self.surplus > deviations * math.sqrt(self.variance)
+
+    def is_chance(self, least: float) -> bool:
+        """Whether it is not, and also lies clearly below the share ``least`` of the room."""
+        expected = max(least, 0) * self.room
+        # Real agreement varies too, by no more than a count does.
+        deviation = math.sqrt(self.variance + expected)
+        return (
+            expected > 0
+            and not self.exceeds_chance()
+            and self.surplus < expected - CLEAR * deviation
+        )
+
+    def promised(self, confidence: float) -> float:
+        """The share of the room that a model with this mean top probability lays claim to."""
+        return max(confidence - self.chance, 0) / max(1 - self.chance, 1e-12)

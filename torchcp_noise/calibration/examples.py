@@ -1,0 +1,73 @@
+"""The labelled rows of one batch, checked and lined up by their names."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..evidence.agreement import Agreement, top_of
+from ..inputs.groups import Groups, read_groups
+from ..inputs.labels import LabelReader, label_rows
+from ..inputs.names import Naming, check_row_order, row_names
+from ..inputs.outputs import Rows
+
+
+class Examples(NamedTuple):
+    """``[n, K]`` values with ``[n]`` labels and groups.
+
+    Attributes:
+        kept: the mask of the rows that count, or None if all do.
+        flat: whether each row is an example, and not a pixel or a token.
+    """
+
+    values: Tensor
+    labels: Tensor
+    groups: Groups | None
+    kept: Tensor | None
+    flat: bool
+
+    @classmethod
+    def of(
+        cls,
+        rows: Rows,
+        source: Any,
+        naming: Naming,
+        labels: Tensor,
+        groups: Any,
+        kept: Tensor | None,
+    ) -> "Examples":
+        """From the ``rows`` that were read from ``source``, and a user's ``groups``."""
+        check_row_order(row_names(source), row_names(groups), "the outputs and `groups`")
+        found = None if groups is None else read_groups(groups, rows.shape, rows.values.device)
+        return cls(rows.following(source, naming).values, labels, found, kept, len(rows.shape) == 1)
+
+    def select(self, rows: Tensor) -> "Examples":
+        """The rows in a mask."""
+        groups, kept = self.groups and self.groups.select(rows), self.kept
+        return Examples(
+            self.values[rows],
+            self.labels[rows],
+            groups,
+            None if kept is None else kept[rows],
+            self.flat,
+        )
+
+    def counted(self) -> "Examples":
+        """The rows that count."""
+        return self if self.kept is None else self.select(self.kept)._replace(kept=None)
+
+    def record(self, agreement: Agreement, counted: "Examples", inputs: str) -> None:
+        """Tally these outputs: those that are ``counted``, and the others."""
+        agreement.add(top_of(counted.values, inputs), counted.labels)
+        if self.flat and self.kept is not None:
+            chances = top_of(self.values[~self.kept], inputs).chances
+            assert chances is not None
+            agreement.leave_out(chances, self.kept)
+
+
+def read_labels(
+    rows: Rows, source: Any, labels: Any, reader: LabelReader, generator: torch.Generator | None
+) -> Tensor:
+    """``[n]`` labels for the ``rows`` that were read from ``source``, on their device."""
+    check_row_order(row_names(source), label_rows(labels), "the outputs and `labels`")
+    return reader.read(labels, rows.shape, rows.dim, generator=generator).to(rows.values.device)

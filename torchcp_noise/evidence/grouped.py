@@ -1,0 +1,93 @@
+"""The evidence of several groups, each of which gets its own threshold."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ..devices import backend
+from ..inputs.groups import Groups
+from ..inputs.names import Names
+from ..noise.channel import Channel, Uniform
+from .protocol import Evidence
+from .signed_cdf import SignedCDF
+from .walk import Order, Staircase, rows_before, weight_up_to
+
+# Past this many scores, a dense T's rises are too many to hold at once.
+_MAX_DENSE_SCORES = 1 << 22
+
+
+class Grouped:
+    """Gives the staircases of all groups together, and the ``Evidence`` of each in turn.
+
+    Attributes:
+        names: the groups, none of them empty.
+        sizes: the rows in each.
+        pooled: the evidence of all rows, which the checks on T read.
+    """
+
+    def __init__(self, names: Names, parts: Sequence[Evidence], pooled: Evidence) -> None:
+        self.names, self.pooled, self._parts = names, pooled, parts
+        self.sizes = [part.num_samples for part in parts]
+
+    @property
+    def num_samples(self) -> int:
+        return self.pooled.num_samples
+
+    def parts(self) -> Iterator[Evidence]:
+        return iter(self._parts)
+
+    def staircase(self, level: int | None = None) -> Staircase:
+        return Staircase.joined([part.staircase() for part in self.parts()])
+
+    def labelled_staircase(self) -> Staircase:
+        return Staircase.joined([part.labelled_staircase() for part in self.parts()])
+
+    def walk(self, generator: torch.Generator | None, whole: bool) -> Staircase:
+        return Staircase.joined([part.walk(generator, whole) for part in self.parts()])
+
+    def summary(self, threshold: Tensor) -> tuple[Tensor, Tensor]:
+        totals = [
+            torch.stack(part.summary(own)) * part.num_samples
+            for part, own in zip(self.parts(), threshold, strict=True)
+        ]
+        coverage, size = torch.stack(totals).sum(0) / self.num_samples
+        return coverage, size
+
+
+class GroupedRows(Grouped):
+    """With every row at hand, the staircases take one pass, however many groups there are."""
+
+    def __init__(self, rows: SignedCDF, groups: Groups) -> None:
+        self.names, self.sizes, self.pooled = groups.names, groups.sizes(), rows
+        self._rows, self._member_of = rows, groups.member_of.to(rows.scores.device)
+
+    def parts(self) -> Iterator[Evidence]:
+        return map(self._rows.select, backend.stable_order(self._member_of).split(self.sizes))
+
+    def _staircase(self, scores: Tensor, labels: Tensor, channel: Channel) -> Staircase:
+        if isinstance(channel, Uniform):
+            rows = torch.arange(len(labels), device=labels.device)
+            points = scores.gather(1, labels[:, None])[:, 0]
+        else:
+            rows, classes = (channel.weights(labels) > 0).nonzero(as_tuple=True)
+            points = scores[rows, classes]
+        ascending = backend.stable_order(points)
+        order = Order(self._member_of, True, points[ascending])
+        place = ascending[backend.stable_order(self._member_of[rows[ascending]])]
+        points, rows = points[place], rows[place]
+        (below,) = weight_up_to(scores, labels, channel, order.keys(points, rows), (False,), order)
+        # Each row's weights sum to one, so the groups before add just their count.
+        groups = self._member_of[rows]
+        limits = below - rows_before(self.sizes, groups, below)
+        return Staircase.from_limits(points, limits, self.sizes, groups)
+
+    def staircase(self, level: int | None = None) -> Staircase:
+        rows = self._rows
+        if not isinstance(rows.channel, Uniform) and rows.scores.numel() > _MAX_DENSE_SCORES:
+            return super().staircase()
+        return self._staircase(rows.scores, rows.labels, rows.channel)
+
+    def labelled_staircase(self) -> Staircase:
+        own = self._rows.scores.gather(1, self._rows.labels[:, None])
+        return self._staircase(own, torch.zeros_like(self._rows.labels), Uniform(1, 0.0))

@@ -1,0 +1,74 @@
+"""The public edge for groups: one integer or string for each row."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ..devices.backend import CPU
+from .arrays import as_cells, as_tensor, factorize
+from .names import Names
+
+
+class Groups(NamedTuple):
+    """The ascending ``names`` of the groups, and the ``[n]`` place of each row's among them."""
+
+    names: Names
+    member_of: Tensor
+
+    def renamed(self, names: Names) -> Tensor:
+        """The ``[n]`` places among other names, or ``len(names)`` for a group that is not there."""
+        places = {name: place for place, name in enumerate(names)}
+        table = [places.get(name, len(names)) for name in self.names]
+        found = torch.tensor(table, dtype=torch.int64, device=CPU)
+        return found.to(self.member_of.device)[self.member_of]
+
+    def select(self, rows: Tensor) -> Self:
+        """The groups of some rows. A group that has none of them is dropped."""
+        present, member_of = self.member_of[rows].unique(return_inverse=True)
+        return type(self)(tuple(self.names[place] for place in present.tolist()), member_of)
+
+    def sizes(self) -> list[int]:
+        """The number of rows in each group."""
+        return torch.bincount(self.member_of, minlength=len(self.names)).tolist()
+
+
+def union(parts: Iterable[Iterable[Any]]) -> Names:
+    """All the names, ascending."""
+    names = {name for part in parts for name in part}
+    if len({isinstance(name, str) for name in names}) > 1:
+        raise ValueError("`groups` mixes integers and strings. Use one kind for every row.")
+    return tuple(sorted(names))
+
+
+def spread(groups: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """One entry for each row of outputs with this shape. An image's pixels share its entry."""
+    if groups.ndim == 0 or (groups.ndim == 2 and groups.shape[1] == 1):
+        groups = groups.reshape(-1)
+    if groups.ndim == 1 and groups.shape[0] == shape[0]:
+        groups = groups.reshape(-1, *[1] * (len(shape) - 1)).expand(shape)
+    if tuple(groups.shape) != tuple(shape):
+        raise ValueError(
+            f"Mismatched shapes: `groups` has shape {list(groups.shape)}, where {list(shape)} is "
+            "expected. Pass one integer or string for each row."
+        )
+    return groups.flatten()
+
+
+def read_groups(groups: Any, shape: tuple[int, ...], device: torch.device) -> Groups:
+    """The groups of the rows of outputs whose shape, without the class axis, is ``shape``."""
+    if isinstance(groups, list | tuple) and groups and isinstance(groups[0], Tensor):
+        groups = as_tensor(groups, "groups")
+    distinct, codes = factorize(as_cells(groups, "groups"))
+    codes = spread(codes, shape)
+    for code, name in enumerate(distinct):
+        if isinstance(name, bool) or (isinstance(name, float) and name.is_integer()):
+            distinct[code] = int(name)
+        elif not isinstance(name, int | str):
+            raise ValueError(
+                f"Row {int((codes == code).byte().argmax())} of `groups` is {name!r}. Give every "
+                "row an integer or a string, and make rows of unknown origin a group of their own."
+            )
+    names = union([distinct])
+    return Groups(names, Groups(tuple(distinct), codes).renamed(names).to(device))

@@ -1,0 +1,110 @@
+"""Labels that are names or numbers become class indices, or a clear error."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..devices.backend import CPU
+from .arrays import IGNORE_INDEX, as_cells, as_tensor, factorize, first_true
+from .names import Names, listed, nearest
+from .tables import parse_number
+
+SOFT_LABELS = "Soft labels and votes go in `Votes(shares)`."
+
+
+def _row(labels: Tensor, place: int) -> int:
+    return int(np.unravel_index(place, labels.shape or (1,))[0])
+
+
+def _decode(values: Any, classes: Names, ignored: set[Any], name: str) -> Tensor:
+    """The index of each name."""
+    distinct, codes = factorize(as_cells(values, name))
+    lookup: dict[Any, int] = {label: index for index, label in enumerate(classes)}
+    # A dataset with named classes yields indices, which no such name can be mistaken for.
+    worded = all(isinstance(label, str) and parse_number(label) is None for label in classes)
+    if worded and not any(isinstance(label, str) for label in distinct):
+        lookup = {index: index for index in range(len(classes))}
+    lookup = {**dict.fromkeys(ignored, IGNORE_INDEX), **lookup}
+    found = torch.tensor([lookup.get(x, -1) for x in distinct], dtype=torch.int64, device=CPU)
+    if (place := first_true(found[codes] == -1)) is not None:
+        label, row = distinct[int(codes.flatten()[place])], _row(codes, place)
+        if label is None:
+            raise ValueError(
+                f"Row {row} of `{name}` has no label. Mark it with the `ignore_index`, -100 by "
+                "default, or drop it. If the labeller skipped hard rows, use `plan_audit`."
+            )
+        raise ValueError(
+            f"Row {row} of `{name}` is {label!r}, which is none of the classes ({listed(classes)})."
+            f" The nearest is {nearest(label, classes)!r}."
+        )
+    return found[codes].to(values.device if isinstance(values, Tensor) else CPU)
+
+
+def _fill_gaps(values: Any, ignore_index: int, name: str) -> Any:
+    if isinstance(values, Tensor):
+        return values.double().nan_to_num(ignore_index) if values.isnan().any() else values
+    distinct, codes = factorize(as_cells(values, name))
+    filled = np.array([ignore_index if x is None else x for x in distinct], dtype=object)
+    return filled[codes.numpy()]
+
+
+def _whole(labels: Tensor, ignore_index: int, name: str) -> Tensor:
+    if labels.is_floating_point():
+        place = first_true((labels != labels.round()) | labels.isinf())
+        if place is not None:
+            value = float(labels.flatten()[place])
+            shown, remedy = f"{value:g}", SOFT_LABELS
+            if np.isnan(value):
+                shown, remedy = "NaN", f"Mark missing labels with {ignore_index}."
+            raise ValueError(
+                f"`{name}` must be whole numbers, but row {_row(labels, place)} is {shown}. "
+                f"{remedy}"
+            )
+    return labels.long()
+
+
+def _range_remedy(given: list[int], num_classes: int, ignore_index: int) -> str:
+    if given[0] >= 1 and given[-1] == num_classes:
+        return "They look 1-based: subtract 1."
+    if num_classes == 2 and set(given) <= {-1, 1}:
+        return "For labels -1 and +1, pass `classes=[-1, 1]`, or `labels > 0`."
+    if len(given) == num_classes and given[:-1] != list(range(-1, num_classes - 2)):
+        return f"If these are the classes in column order, pass `classes=[{listed(given)}]`."
+    return (
+        f"Check the number of classes, or mark rows without a label with {ignore_index}. If the "
+        "labeller skipped hard rows, use `plan_audit`."
+    )
+
+
+def class_indices(
+    values: Any,
+    num_classes: int,
+    ignore_index: int,
+    name: str = "labels",
+    classes: Names | None = None,
+    gaps: bool = False,
+) -> Tensor:
+    """Labels of any shape as int64 indices, with −100 for ``ignore_index``.
+
+    With ``classes`` the labels are those values. With ``gaps``, None and NaN are ignored too.
+    """
+    if classes is not None:
+        if ignore_index in classes and classes != tuple(range(num_classes)):
+            raise ValueError(f"ignore_index={ignore_index} is one of `classes`. Choose another.")
+        if ignore_index not in classes:
+            # NumPy turns a number among strings into a string.
+            ignored = {ignore_index, str(ignore_index), *[None] * gaps}
+            return _decode(values, classes, ignored, name)
+    values = _fill_gaps(values, ignore_index, name) if gaps else values
+    labels = _whole(as_tensor(values, name), ignore_index, name)
+    skipped = labels == ignore_index
+    place = first_true(((labels < 0) | (labels >= num_classes)) & ~skipped)
+    if place is not None:
+        remedy = _range_remedy(labels[~skipped].unique().tolist(), num_classes, ignore_index)
+        raise ValueError(
+            f"`{name}` is out of range: row {_row(labels, place)} is {int(labels.flatten()[place])}"
+            f", but {num_classes} classes run from 0 to {num_classes - 1}. {remedy}"
+        )
+    return labels if ignore_index == IGNORE_INDEX else labels.masked_fill(skipped, IGNORE_INDEX)

@@ -1,0 +1,106 @@
+"""A CSV file, however a spreadsheet saved it."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# Three digits after the only mark could be decimals or thousands.
+_AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,]000")
+_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}([.,' ])[0-9]{3}(\1[0-9]{3})*")
+_NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]{1,2})?")
+_MISSING = {"", "?", "-", "na", "n/a", "#n/a", "nan", "null", "none", "-100"}
+
+
+class Line(NamedTuple):
+    """The trimmed cells of a record, and the line of the file that it starts on."""
+
+    number: int
+    cells: list[str]
+
+
+def _decode(raw: bytes, encoding: str | None, errors: str) -> str:
+    if raw.startswith(_WORKBOOKS):
+        raise ValueError("the file is a workbook or an archive. Save the sheet as 'CSV UTF-8'")
+    marked = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8"
+    try:
+        text = raw.decode(encoding or marked, errors).lstrip("\ufeff").rstrip("\x1a")
+    except (UnicodeError, LookupError):
+        text = "\0"
+    if "\0" in text:
+        raise ValueError(f"the file is not {encoding or marked} text. Save it as 'CSV UTF-8'")
+    return text
+
+
+def _split(text: str, delimiter: str) -> list[Line]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    lines, start = [], 1
+    for record in reader:
+        if any(cells := [cell.strip() for cell in record]):
+            lines.append(Line(start, cells))
+        start = reader.line_num + 1
+    return lines
+
+
+def read_table(
+    path: Path,
+    fit: Callable[[list[Line]], int],
+    encoding: str | None = None,
+    errors: str = "strict",
+) -> list[Line]:
+    """The records that are not blank, under the delimiter that gives the best ``fit``."""
+    text, readings, failure = _decode(path.read_bytes(), encoding, errors), [], None
+    for delimiter in "\t;|,":
+        try:
+            readings.append(_split(text, delimiter))
+        except csv.Error as error:
+            failure = error
+    if not readings:
+        raise ValueError(f"the file is not a CSV ({failure})")
+    return max(readings, key=fit)
+
+
+def folded(cell: str) -> str:
+    """Text without what typing or a spreadsheet may change: case, spacing, a leading quote."""
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("’", "'")
+    return " ".join(text.casefold().split()).removeprefix("'")
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell says that there is no value."""
+    return folded(cell) in _MISSING or parse_number(cell) == -100
+
+
+def parse_number(cell: str) -> float | None:
+    """The number in a cell, with either decimal mark, or None."""
+    text = folded(cell)
+    if not _NUMBER.fullmatch(text) or _AMBIGUOUS.fullmatch(text):
+        return None
+    return float(text.replace(",", "."))
+
+
+def parse_index(cell: str, thousands: bool = False) -> int | None:
+    """The whole number from zero up in a cell, such as ``17`` or ``17.0``, or None."""
+    text = folded(cell)
+    if thousands and _THOUSANDS.fullmatch(text) and not _AMBIGUOUS.fullmatch(text):
+        return int(re.sub(r"\D", "", text))
+    value = parse_number(text)
+    return int(value) if value is not None and value >= 0 and value.is_integer() else None
+
+
+def class_finder(classes: Sequence[str | int | float]) -> Callable[[str], int | None]:
+    """A function from a cell to the one class that it names, or None."""
+    tables: list[tuple[Callable[[str], object], dict[object, int | None]]] = []
+    # From the strictest reading to the loosest: a spreadsheet turns the name "007" into 7.
+    for form in (str.strip, folded, parse_number):
+        table: dict[object, int | None] = {}
+        for index, name in enumerate(classes):
+            if (key := form(str(name))) is not None:
+                table[key] = None if key in table else index
+        tables.append((form, table))
+    return lambda cell: next((t[key] for form, t in tables if (key := form(cell)) in t), None)

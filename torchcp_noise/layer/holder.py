@@ -1,0 +1,135 @@
+"""The layer as a module: its settings and calibration, and how they move, save and pickle."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..audit.completed import Audit
+from ..calibration.result import Calibration
+from ..devices.backend import CPU
+from ..inputs.names import Names
+from ..inputs.pickling import State, Versioned
+from ..inputs.warnings import warn
+from ..methods.method import Method
+from ..noise.model import NoiseModel
+from ..scores import Score
+from . import saved
+from .fitted import Fitted, adopt
+from .settings import CHECKS, Settings
+from .streams import Stream
+
+
+def _setting(name: str) -> Any:
+    return property(lambda layer: getattr(layer.settings, name))
+
+
+class Holder(Versioned, nn.Module):
+    """Never pairs a threshold with settings that it was not made under."""
+
+    noise: NoiseModel | Audit = _setting("noise")
+    alpha: float = _setting("alpha")
+    score: Score = _setting("score")
+    confidence: float | None = _setting("confidence")
+    inputs: str = _setting("inputs")
+    dim: int = _setting("dim")
+    allow_empty: bool = _setting("allow_empty")
+    ignore_index: int = _setting("ignore_index")
+    bins: int | None = _setting("bins")
+    generator: torch.Generator | None = _setting("generator")
+    classes: Names | None = _setting("declared")
+    method: Method | str = _setting("shown_method")
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__()
+        self.waiting: Stream | None = None
+        self._device = CPU
+        self._hold(settings, None)
+
+    def _hold(self, settings: Settings, fitted: Fitted | None) -> None:
+        self.settings, self._fitted = settings, fitted
+        # Worked out here, so that compiled code reads one flag and no setting.
+        self._outdated = fitted.outdated(settings) if fitted else ()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in CHECKS:
+            self._hold(self.settings.changed(**{name: value}), self._fitted)
+        else:
+            super().__setattr__(name, value)
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The latest ``Calibration``, or None if there is none for the present settings."""
+        return self._fitted.calibration if self._fitted and not self._outdated else None
+
+    @calibration.setter
+    def calibration(self, result: Calibration | None) -> None:
+        if result is None:
+            self._hold(self.settings, None)
+        elif result is not self.calibration:
+            fitted = adopt(self.settings, result)
+            self._hold(fitted.settings, fitted)
+
+    def install(self, fitted: Fitted) -> Calibration:
+        """Take a calibration that was just made under the present settings."""
+        self._hold(self.settings, fitted)
+        self._device = fitted.calibration.threshold.device
+        return fitted.calibration
+
+    def current(self, free: str | None = None) -> Fitted:
+        """The calibration, which must suit every setting but ``free``."""
+        if self._fitted is None:
+            raise RuntimeError(
+                "This ConformalLayer is not calibrated. First call `calibrate(outputs, labels)`, "
+                "`fit(model, loader)`, or `update` and then `compute`, or load a calibrated state."
+            )
+        if self._outdated and self._outdated != (free,):
+            raise RuntimeError(
+                f"This ConformalLayer is not calibrated for its settings: {self._changes()}. Call "
+                "`calibrate`, `fit` or `compute` again, or restore the old value."
+            )
+        return self._fitted
+
+    def _changes(self) -> str:
+        return " and ".join(f"`{name}`" for name in self._outdated) + " changed after calibrating"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Learn where `fn` sends tensors, without letting it cast the threshold.
+        device = self._fitted.calibration.threshold.device if self._fitted else self._device
+        self._device = fn(torch.empty(0, dtype=torch.uint8, device=device)).device
+        self._fitted = self._fitted and self._fitted.to(self._device)
+        return self
+
+    def _save_to_state_dict(
+        self, destination: dict[str, Any], prefix: str, keep_vars: bool
+    ) -> None:
+        if self._outdated:
+            warn(f"The layer's {self._changes()}, so it is saved without its calibration.")
+        for key, value in saved.encode(
+            self.settings, None if self._outdated else self._fitted
+        ).items():
+            destination[prefix + key] = value
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        if entries := saved.select(state_dict, prefix, missing_keys, unexpected_keys):
+            settings, fitted = saved.decode(entries, self.settings)
+            self._hold(settings, fitted and fitted.to(self._device))
+
+    def pack(self) -> State:
+        state = {**nn.Module.__getstate__(self), "waiting": self.waiting and self.waiting.pack()}
+        return {**state, "_fitted": self._fitted and self._fitted.pack()}
+
+    def unpack(self, state: State) -> None:
+        nn.Module.__setstate__(self, state)
+        self.waiting = state["waiting"] and Stream.unpacked(state["waiting"])
+        self._hold(self.settings, state["_fitted"] and Fitted.unpacked(state["_fitted"]))

@@ -1,0 +1,122 @@
+"""What the callback must know of a run: its strategy, its weight swaps, and when not to act."""
+
+import inspect
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import StochasticWeightAveraging
+from lightning.pytorch.trainer.states import RunningStage
+from torch import Tensor
+
+from ..devices import distributed
+from ..inputs import batches
+from .loaders import loader_index
+
+_SAMPLED_WEIGHTS = 32
+
+
+def _is_a(value: object, *names: str) -> bool:
+    # By name, since older releases of Lightning lack some of these classes.
+    return any(base.__name__ in names for base in type(value).__mro__)
+
+
+def callbacks(trainer: Trainer) -> list[Callback]:
+    return trainer.callbacks  # type: ignore[attr-defined,no-any-return]
+
+
+def averages_weights(callback: Callback) -> bool:
+    """Whether it keeps other weights for validation and checkpoints than the module's."""
+    return _is_a(callback, "WeightAveraging")
+
+
+def check_run(trainer: Trainer, own: Callback) -> None:
+    """Refuse a run in which the threshold would not be that of the model."""
+    if _is_a(trainer.strategy, "FSDPStrategy", "XLAFSDPStrategy") or (
+        trainer.world_size > 1 and not distributed.active()
+    ):
+        raise ValueError(
+            f"ConformalCallback does not support {type(trainer.strategy).__name__}. After "
+            "training, load the weights in one process and call `layer.fit(model, loader)`."
+        )
+    if any(map(averages_weights, callbacks(trainer)[callbacks(trainer).index(own) :])):
+        raise ValueError(
+            "Weight averaging would swap the weights after they were calibrated. List its "
+            "callback before ConformalCallback."
+        )
+
+
+def let_swaps_go_first(trainer: Trainer, own: Callback) -> None:
+    """Stochastic weight averaging swaps the weights as training ends, so it must come earlier."""
+    place = callbacks(trainer).index(own)
+    before, after = callbacks(trainer)[:place], callbacks(trainer)[place:]
+    after.sort(key=lambda callback: not isinstance(callback, StochasticWeightAveraging))
+    # A new list, since Lightning is running through the old one.
+    trainer.callbacks = before + after  # type: ignore[attr-defined]
+
+
+def sample_weights(module: LightningModule) -> dict[str, Tensor]:
+    """A few entries of each parameter, which show whether the weights were swapped."""
+    plain = {name: x.data for name, x in module.named_parameters() if type(x.data) is Tensor}
+    return {name: x.flatten()[:_SAMPLED_WEIGHTS].cpu().clone() for name, x in plain.items()}
+
+
+def in_signal_handler() -> bool:
+    """Whether a signal such as SLURM's requeue broke in, at another point on each rank."""
+    handlers = [signal.getsignal(number) for number in signal.valid_signals()]
+    calls = [h if inspect.isroutine(h) else type(h).__call__ for h in handlers if callable(h)]
+    codes, frame = {getattr(call, "__code__", None) for call in calls}, inspect.currentframe()
+    while frame is not None and frame.f_code not in codes:
+        frame = frame.f_back
+    return frame is not None
+
+
+@contextmanager
+def validating(trainer: Trainer) -> Iterator[None]:
+    """Hooks that augment only while ``trainer.training`` must not augment these rows."""
+    stage, trainer.state.stage = trainer.state.stage, RunningStage.VALIDATING
+    try:
+        yield
+    finally:
+        trainer.state.stage = stage
+
+
+def _cast(trainer: Trainer, batch: Any, groups: batches.GroupSource) -> Any:
+    """The batch in the run's precision, but for labels and groups, which a cast could corrupt."""
+    cast = trainer.precision_plugin.convert_input(batch)
+    for place in (batches.label_place(batch), None if callable(groups) else groups):
+        if place is None or cast is batch:
+            continue
+        if isinstance(cast, tuple):
+            items = [batch[i] if i == int(place) % len(cast) else x for i, x in enumerate(cast)]
+            cast = getattr(type(cast), "_make", tuple)(items)
+        elif not hasattr(cast, "keys") or place in cast:
+            cast[place] = batch[place]
+    return cast
+
+
+def outputs(
+    trainer: Trainer,
+    module: LightningModule,
+    source: Any,
+    loader: Any,
+    groups: batches.GroupSource,
+    labelled: bool,
+) -> Iterator[batches.Batch]:
+    """The module's outputs, with the precision and transfer hooks of a validation pass."""
+    index = loader_index(source, trainer)
+    for batch in loader:
+        batch = module._on_before_batch_transfer(
+            _cast(trainer, batch, groups), dataloader_idx=index
+        )
+        # Cast again, for inputs that a hook has only now made into floats.
+        batch = _cast(
+            trainer, trainer.strategy.batch_to_device(batch, dataloader_idx=index), groups
+        )
+        with trainer.precision_plugin.val_step_context():
+            (output,) = batches.run_model(module, [batch], groups, labelled)
+        # Tensor parallelism may leave each rank a slice of the logits.
+        whole = getattr(output.outputs, "full_tensor", None)
+        yield output if whole is None else output._replace(outputs=whole())

@@ -1,0 +1,61 @@
+"""The audit's rule. docs/audit.md has the proof."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..audit.checked import Checked
+from ..evidence.walk import Staircase, by_group, slack
+from .level_rule import LevelRule
+from .method import Problem, too_few_rows
+
+
+@dataclass(frozen=True, kw_only=True)
+class Audited(LevelRule, pickled_as="audit"):
+    """The walk over guesses and checked labels, at the level α(n + 1) − 1 − U w*."""
+
+    family = "audit"
+    noise_aware = False
+    needs_all_rows = True
+
+    def _allowance(self, problem: Problem, size: Any) -> Any:
+        design = problem.data.audit.design
+        # The staircase gives G some slack, which is taken back here with as much again.
+        return 1 + design.draw * design.ceiling + 2 * slack(size)
+
+    def level(self, problem: Problem, size: int) -> float:
+        return float(size - problem.alpha * (size + 1) + self._allowance(problem, size))
+
+    def staircase(self, problem: Problem, level: int | None) -> Staircase:
+        data: Checked = problem.data
+        return data.staircase()
+
+    def miss(self, problem: Problem, levels: Tensor, groups: Tensor | None) -> Tensor:
+        size = by_group(problem.sizes, groups, levels)
+        chances: Tensor = (size - levels + self._allowance(problem, size)) / (size + 1)
+        return chances
+
+    def shortfall(self, problem: Problem, levels: list[float]) -> str | None:
+        data: Checked = problem.data
+        short = [n for n, level in zip(problem.sizes, levels, strict=True) if level > n]
+        if not short:
+            return (
+                (
+                    f"Checks without an answer use up all of alpha={problem.alpha:g}, so every "
+                    "label is returned. Answer them, or raise alpha."
+                )
+                if (data.audit.answers < 0).any()
+                else None
+            )
+        room = problem.alpha * (short[0] + 1) - 1
+        if room <= 1:
+            return too_few_rows(short[0], problem.alpha, 2 / problem.alpha)
+        learn = int((data.audit.design.weights == 0).sum())
+        budget = learn + math.floor(4 * data.num_samples / (3 * room)) + 1
+        return (
+            f"The audit has too few checks for {1 - problem.alpha:.4g} coverage of {short[0]:,} "
+            f"rows, so every label is returned. A budget of {budget:,} would do, and ten times "
+            "that gives steady sets. Or raise alpha."
+        )
