@@ -2,7 +2,7 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo test test-floors
 
 demo: $(VENV)/.installed-demo
 	$(BIN)/python -m torchcp_noise.demo
@@ -12,6 +12,14 @@ test: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+# The tests at the lowest versions that the package admits, in an environment of their own.
+FLOORS ?= $(VENV)-floors
+
+test-floors:
+	$(PYTHON) -m venv $(FLOORS)
+	$(FLOORS)/bin/python -m pip install --quiet --constraint floors.txt --editable ".[dev]"
+	$(FLOORS)/bin/python -m pytest -q -n 2 --dist loadfile
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

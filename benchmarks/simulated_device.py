@@ -1,8 +1,9 @@
 """A stand-in accelerator that computes on the CPU.
 
 Its tensors report a device of their own. Like a GPU's, they refuse to mix with CPU tensors or to
-become NumPy arrays, and every operation that would make the host wait is counted. It shows that
-code is correct off the CPU, and says nothing of its speed there.
+become NumPy arrays, and every operation that would make the host wait is counted, as is
+every kernel launch. Without float64 it stands in for MPS, and refuses what that lacks. It shows
+that code is correct off the CPU, and says nothing of its speed there.
 """
 
 from collections import Counter
@@ -31,6 +32,7 @@ _WAITING = {
     "nonzero",
     "unique_consecutive",
 }
+_NOT_ON_MPS = ("cummax", "cummin", "slogdet")
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 
 
@@ -62,6 +64,13 @@ class Simulation(TorchDispatchMode):
         super().__init__()
         self.float64 = float64
         self.waits: Counter[str] = Counter()
+        self.launches = 0
+
+    def _refuse(self, name: str, func: Any) -> None:
+        """What MPS lacks in some supported torch, and what deterministic CUDA refuses."""
+        lacking = not self.float64 and any(part in name for part in _NOT_ON_MPS)
+        if lacking or (name == "median" and func is not torch.ops.aten.median.default):
+            raise NotImplementedError(f"This device refuses {func}.")
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, func.overloadpacket.__name__
@@ -70,6 +79,8 @@ class Simulation(TorchDispatchMode):
         target = kwargs.get("device")
         if not remote and target != DEVICE:
             return func(*args, **kwargs)
+        self._refuse(name, func)
+        self.launches += not (func.is_view or name.startswith(("empty", "new_empty")))
         stays = remote if target is None else target == DEVICE
         mixed = remote and any(not isinstance(x, Remote) and x.ndim for x in tensors)
         if name == "copy_":
@@ -81,6 +92,9 @@ class Simulation(TorchDispatchMode):
         if name in _WAITING or masked or moved:
             self.waits["copy" if moved else name] += 1
         plain, options = tree_map(lambda x: x.inner if isinstance(x, Remote) else x, (args, kwargs))
+        if name == "amax" and not self.float64 and plain[0].is_floating_point():
+            # As on MPS with torch 2.4, a NaN is skipped.
+            plain = (plain[0].nan_to_num(-torch.inf, torch.inf, -torch.inf), *plain[1:])
         result = func(*plain, **(options if target is None else {**options, "device": _CPU}))
         if not stays:
             return result

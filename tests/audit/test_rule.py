@@ -221,11 +221,15 @@ def test_learning_shrinks_a_biased_models_sets_and_still_covers(device):
 def test_the_interval_is_honest_however_few_checks_disagree(rarity):
     top = LOGITS.argmax(1)
     clean = torch.where(torch.rand(2000) < rarity, (top + 1) % 4, top)
-    sets, true, found = torch.eye(4, dtype=torch.bool)[top], (clean == top).float().mean(), []
+    sets, true, found = (
+        torch.eye(4, dtype=torch.bool)[top],
+        (clean == top).double().mean().item(),
+        [],
+    )
     for seed in range(150):
         planned = plan(seed, labels=None)
         found.append(planned.complete(clean[planned.rows]).coverage(sets))
     value, low, high = torch.tensor(found).T
     assert ((low <= true) & (true <= high)).float().mean() >= 0.95
-    assert value.mean() == pytest.approx(true, abs=0.25 * value.std().item() + 1e-3)
+    assert value.mean().item() == pytest.approx(true, abs=0.25 * value.std().item() + 1e-3)
     assert (high - low).mean() < 5 * value.std() + 0.02

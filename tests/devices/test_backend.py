@@ -182,3 +182,17 @@ def test_importing_the_package_loads_no_heavy_dependency():
         " & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_the_log_det_penalty_needs_no_slogdet_on_the_device(device):
+    layer = tn.LogDetContamination(4)
+    expected = layer.penalty().item()
+    with torch.no_grad():
+        layer._parameters["logits"] = layer.logits.detach().to(device)
+        assert layer.penalty().item() == pytest.approx(expected)
+
+
+def test_one_nan_in_a_row_is_seen_on_every_device(device):
+    broken = LOGITS.index_put((torch.tensor(5), torch.tensor(1)), torch.tensor(torch.nan))
+    with pytest.raises(ValueError, match="NaN, first in row 5"):
+        calibrated(logits=broken.to(device))

@@ -7,10 +7,12 @@ from datetime import timedelta
 import pytest
 import torch
 import torch.distributed as dist
+from lightning.pytorch.strategies import ModelParallelStrategy
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 import torchcp_noise as tn
+from tests.audit import cases
 from tests.helpers import QUICK, noisy_problem, random_noise, seeded
 from tests.lightning import models
 from torchcp_noise.lightning import ConformalCallback, NoiseEstimator
@@ -18,9 +20,13 @@ from torchcp_noise.metrics import CleanCoverage
 
 LOGITS, NOISY, _, NOISE = noisy_problem(1001, noise=random_noise(4, 0, 0.1))
 DATASET = TensorDataset(LOGITS, NOISY)
+# The last group is on the second rank alone.
+GROUPS = ["a", "b"] * 300 + ["c"] * 401
 SETTINGS = {
     "exact": {},
     "per class": {"method": "label_conditional+"},
+    "descent": {"score": "lac", "method": "descent"},
+    "descent by class": {"score": "lac", "method": "descent_by_class"},
     "sketch": {"score": "lac", "method": "last_crossing", "bins": 4096},
     "sketch with a sample": {"score": "lac", "bins": 4096},
 }
@@ -87,6 +93,53 @@ def plain_scenarios(rank):
     return results
 
 
+class Rebinding(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("shift", torch.zeros(4))
+
+    def forward(self, logits):
+        return logits + self.shift
+
+
+class Split(models.Classifier):
+    def configure_model(self):
+        from torch.distributed.tensor import parallel
+
+        plan = {"0": parallel.ColwiseParallel(), "1": parallel.RowwiseParallel()}
+        if self.trainer.world_size > 1:
+            parallel.parallelize_module(self.network, self.device_mesh["tensor_parallel"], plan)
+
+    def __init__(self):
+        super().__init__()
+        self.network = nn.Sequential(nn.Linear(20, 8), nn.Linear(8, 4))
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.2, foreach=False)
+
+
+def wrapper_and_group_scenarios(rank):
+    results, own = {}, SHARDS["uneven"][rank]
+    for bins in (None, 512):
+        conformal = layer(score="lac", method="last_crossing", bins=bins)
+        conformal.update(LOGITS[own], NOISY[own], groups=GROUPS[own])
+        results["groups", bins] = summary(conformal.compute())
+    rows = TensorDataset(cases.LOGITS[:1001])
+    audited = layer(cases.audit(outputs=rows.tensors[0], labels=None, learn=30), method=None)
+    with torch.inference_mode():
+        loader = DataLoader(rows, 64, sampler=DistributedSampler(rows, shuffle=False))
+        results["audit"] = summary(audited.fit(nn.Identity(), loader))
+    audited.update(rows.tensors[0][SHARDS["uneven"][1 - rank]])
+    results["audit out of order"] = failure(audited.compute)
+
+    wrapped = nn.parallel.DistributedDataParallel(nn.Sequential(Rebinding(), nn.BatchNorm1d(4)))
+    wrapped.module[0].shift = torch.eye(4)[0] * rank
+    results["rebound"] = summary(layer().fit(wrapped, DataLoader(DATASET, 64)))
+    batches = [(LOGITS, NOISY)] * (1 - rank)
+    results["compiled"] = summary(layer().fit(torch.compile(wrapped, backend="eager"), batches))
+    return results
+
+
 def lightning_scenarios(folder):
     results, options = {}, {"devices": 2, "strategy": "ddp"}
     for when in ("fit_end", "validation"):
@@ -94,6 +147,12 @@ def lightning_scenarios(folder):
         models.trainer(folder / when, callback, **options).fit(model)
         results[when] = summary(callback.layer.calibration)
         results[when, "weights"] = model.state_dict()
+    model, callback = Split(), ConformalCallback(layer(models.NOISE))
+    strategy = ModelParallelStrategy(data_parallel_size=1, tensor_parallel_size=2)
+    parallel = {"devices": 2, "strategy": strategy, "enable_checkpointing": False}
+    models.trainer(folder / "split", callback, **parallel).fit(model)
+    results["split"] = summary(callback.layer.calibration)
+    results["split weights"] = {k: x.full_tensor() for k, x in model.state_dict().items()}
     sources = models.estimation_data(tn.NoiseModel.randomized_response(4, 0.2), rows=3001)
     for update in ("em", "gradient"):
         layers = nn.Linear(20, 4), tn.RandomizedResponseContamination(4)
@@ -109,8 +168,16 @@ def work(rank, port, folder):
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), LOCAL_RANK=str(rank))
     if os.path.exists("/sys/class/net/lo"):
         os.environ["GLOO_SOCKET_IFNAME"] = "lo"
-    dist.init_process_group("gloo", rank=rank, world_size=2, timeout=timedelta(seconds=120))
-    torch.save(plain_scenarios(rank) | lightning_scenarios(folder), folder / f"{rank}.pt")
+    results = {}
+    # First with no backend named, as a script for any device has it. Lightning needs the name.
+    unnamed = "gloo" if torch.cuda.is_available() or torch.__version__ < "2.6" else None
+    for backend, scenarios in ((unnamed, plain_scenarios), ("gloo", wrapper_and_group_scenarios)):
+        if dist.is_initialized():
+            dist.destroy_process_group()
+        options = {"rank": rank, "world_size": 2, "timeout": timedelta(seconds=120)}
+        dist.init_process_group(backend, (folder / scenarios.__name__).as_uri(), **options)
+        results |= scenarios(rank)
+    torch.save(results | lightning_scenarios(folder), folder / f"{rank}.pt")
     dist.destroy_process_group()
 
 
@@ -173,3 +240,30 @@ def test_the_callback_gives_the_single_process_threshold(ranks, when):
 @pytest.mark.parametrize("update", ["em", "gradient"])
 def test_the_estimator_agrees_across_ranks_and_finds_the_noise(ranks, update):
     assert ranks[0][update] == ranks[1][update] == pytest.approx(0.2, abs=0.05)
+
+
+@pytest.mark.parametrize("bins", [None, 512])
+def test_groups_pool_across_ranks(ranks, bins):
+    alone = layer(score="lac", method="last_crossing", bins=bins)
+    expected = summary(alone.calibrate(LOGITS, NOISY, groups=GROUPS))
+    assert ranks[0]["groups", bins] == ranks[1]["groups", bins] == expected
+
+
+def test_an_audit_gives_the_single_process_threshold_or_refuses_on_every_rank(ranks):
+    audit = cases.audit(outputs=cases.LOGITS[:1001], labels=None, learn=30)
+    expected = summary(layer(audit, method=None).calibrate(cases.LOGITS[:1001]))
+    assert ranks[0]["audit"] == ranks[1]["audit"] == expected
+    assert all("another order" in rank["audit out of order"] for rank in ranks)
+
+
+@pytest.mark.parametrize("case", ["rebound", "compiled"])
+def test_a_rebound_buffer_and_a_compiled_wrapper_count_each_row_once(ranks, case):
+    threshold, rows = summary(layer().fit(nn.BatchNorm1d(4), DataLoader(DATASET, 64)))
+    assert ranks[1][case] == (pytest.approx(threshold), rows)
+
+
+def test_tensor_parallel_ranks_see_the_same_batches(ranks):
+    model = Split()
+    model.load_state_dict(ranks[0]["split weights"])
+    threshold, rows = summary(layer(models.NOISE).fit(model, model.calibration_dataloader()))
+    assert ranks[0]["split"] == ranks[1]["split"] == (pytest.approx(threshold, abs=1e-5), rows)

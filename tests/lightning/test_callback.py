@@ -1,15 +1,18 @@
 import copy
+import signal
+from types import SimpleNamespace
 
 import pytest
 import torch
+from lightning.pytorch import callbacks, strategies
 from lightning.pytorch.callbacks import (
     EarlyStopping,
     LambdaCallback,
     ModelCheckpoint,
-    WeightAveraging,
+    StochasticWeightAveraging,
 )
 from lightning.pytorch.loggers import CSVLogger
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
 
 import torchcp_noise as tn
 from tests.helpers import QUICK, seeded
@@ -82,9 +85,9 @@ def test_a_resumed_run_ends_with_the_same_calibration(when, tmp_path):
 
 def test_it_does_not_change_the_training_run(tmp_path):
     weights = []
-    for callbacks in ([], [ConformalCallback(layer(), when="validation")]):
+    for listed in ([], [ConformalCallback(layer(), when="validation")]):
         model = Classifier()
-        trainer(tmp_path / str(len(callbacks)), *callbacks).fit(model, DataLoader(TRAIN, 100, True))
+        trainer(tmp_path / str(len(listed)), *listed).fit(model, DataLoader(TRAIN, 100, True))
         weights.append(model.state_dict())
     assert all(value.equal(weights[1][key]) for key, value in weights[0].items())
 
@@ -138,6 +141,8 @@ def test_a_loader_is_found_by_its_key_and_a_wrong_name_fails_before_training(tmp
 
 
 def test_weight_averaging_never_leaves_a_threshold_with_other_weights(tmp_path):
+    if not (WeightAveraging := getattr(callbacks, "WeightAveraging", None)):
+        pytest.skip("this Lightning has no WeightAveraging")
     with pytest.raises(ValueError, match="before ConformalCallback"):
         trainer(tmp_path, ConformalCallback(layer()), WeightAveraging()).fit(Classifier())
     model, callback = Classifier(), ConformalCallback(layer(), when="validation")
@@ -147,3 +152,94 @@ def test_weight_averaging_never_leaves_a_threshold_with_other_weights(tmp_path):
     path, saved = run.checkpoint_callback.best_model_path, layer()
     saved.load_state_dict(torch.load(path, weights_only=True)["callbacks"]["ConformalCallback"])
     assert saved.calibration.threshold == by_hand(Classifier.load_from_checkpoint(path))
+
+
+@pytest.mark.parametrize("first", [False, True])
+def test_stochastic_weight_averaging_ends_with_the_threshold_of_the_average(first, tmp_path):
+    model, callback = Classifier(), ConformalCallback(layer())
+    model.network[0] = torch.nn.Identity()
+    listed = [callback, StochasticWeightAveraging(0.1, 1)][:: -1 if first else 1]
+    trainer(tmp_path, *listed, max_epochs=4).fit(model)
+    assert callback.layer.calibration.threshold == by_hand(model)
+
+
+def test_any_later_swap_of_the_weights_drops_the_calibration(tmp_path):
+    class Swapping(Classifier):
+        def on_train_end(self):
+            self.network[1].weight.data.mul_(2)
+
+    callback = ConformalCallback(layer())
+    with pytest.warns(UserWarning, match="weights changed"):
+        trainer(tmp_path, callback, max_epochs=1).fit(Swapping())
+    assert callback.layer.calibration is None
+
+
+def test_hooks_get_cast_inputs_whole_labels_and_their_loaders_index(tmp_path):
+    seen = []
+
+    class Hooked(Classifier):
+        def on_after_batch_transfer(self, batch, index):
+            seen.append((index, batch[1].dtype))
+            return self.network[0](batch[0]), batch[1]
+
+    held_out = TensorDataset(CALIBRATION.tensors[0], CALIBRATION.tensors[1].float())
+    loaders = {"early": DataLoader(VALIDATION, 50), "held_out": DataLoader(held_out, 50)}
+    callback = ConformalCallback(layer(), "held_out")
+    run = trainer(tmp_path, callback, max_epochs=1, precision="bf16-true", limit_val_batches=0)
+    with pytest.warns(UserWarning, match="validation data"):
+        run.fit(Hooked(), DataLoader(TRAIN, 100), loaders)
+    assert seen[-1] == (1, torch.float32)
+
+
+def test_a_checkpoint_from_a_signal_handler_starts_no_calibration(tmp_path):
+    before = signal.signal(signal.SIGUSR1, lambda *_: run.save_checkpoint(tmp_path / "hpc.ckpt"))
+    sender = LambdaCallback(on_train_batch_end=lambda *_: signal.raise_signal(signal.SIGUSR1))
+    run = trainer(tmp_path, ConformalCallback(layer()), sender, max_epochs=1)
+    try:
+        run.fit(Classifier())
+    finally:
+        signal.signal(signal.SIGUSR1, before)
+    state = torch.load(tmp_path / "hpc.ckpt", weights_only=True)["callbacks"]["ConformalCallback"]
+    assert tn.ConformalLayer.from_state_dict(state).calibration is None
+
+
+def test_fsdp_is_refused_before_training():
+    run = SimpleNamespace(strategy=object.__new__(strategies.FSDPStrategy))
+    with pytest.raises(ValueError, match="does not support FSDPStrategy"):
+        ConformalCallback(layer()).setup(run, Classifier(), "fit")
+
+
+def test_a_reweighting_loader_gets_a_warning(tmp_path):
+    loader = DataLoader(CALIBRATION, 64, sampler=WeightedRandomSampler(torch.rand(501), 501))
+    with pytest.warns(UserWarning, match="reweights"):
+        trainer(tmp_path, ConformalCallback(layer(), loader), max_epochs=1).fit(Classifier())
+
+
+@pytest.mark.parametrize("audited", [False, True])
+def test_it_calibrates_groups_and_audits(audited, tmp_path):
+    (features, labels), groups = CALIBRATION.tensors, torch.arange(501) % 2
+    plan = tn.plan_audit(torch.zeros(501, 4), labels, budget=200)
+    source = plan.complete(labels[plan.rows]) if audited else NOISE
+    conformal, model = (
+        tn.ConformalLayer(source, score="lac", method=None if audited else "descent"),
+        Classifier(),
+    )
+    loader = DataLoader(TensorDataset(features, labels, groups), 64, shuffle=True)
+    run = trainer(tmp_path, ConformalCallback(conformal, loader, groups=2))
+    run.fit(model)
+    found, logits = conformal.calibration, model.eval()(features)
+    assert torch.allclose(
+        found.threshold, conformal.calibrate(logits, labels, groups=groups).threshold
+    )
+    size = conformal(logits, groups).sum(1).float().mean().item()
+    assert run.callback_metrics["conformal/set_size"].item() == pytest.approx(size, abs=0.05)
+
+
+def test_a_layer_with_a_generator_crosses_ddp_spawn_and_is_saved_afterwards(tmp_path, monkeypatch):
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    model, callback = Classifier(), ConformalCallback(layer(generator=seeded(3)))
+    run = trainer(tmp_path, callback, max_epochs=1, devices=2, strategy="ddp_spawn")
+    run.fit(model)
+    run.save_checkpoint(tmp_path / "after.ckpt")
+    state = torch.load(tmp_path / "after.ckpt", weights_only=True)["callbacks"]["ConformalCallback"]
+    assert tn.ConformalLayer.from_state_dict(state).calibration.threshold == by_hand(model)

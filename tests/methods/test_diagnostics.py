@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import pytest
@@ -70,3 +71,34 @@ def test_optimism_warns_when_the_model_has_learnt_the_wrong_labels(method):
     logits, clean = simulated_logits(2000, 2, 0, scale=10)
     with pytest.warns(tn.NoiseMismatchWarning, match="without `\\+`"):
         tn.calibrate(tn.APS()(logits.flip(1)), swapped.corrupt(clean), swapped, method=method)
+
+
+def shared_mistakes(noise, copied, seed, bins=None, scores_alone=False):
+    """Whether it is noticed that some labels copy the model, while the rest follow T."""
+    logits, clean = simulated_logits(2000, noise.num_classes, seed, scale=8)
+    noisy, sure = noise.corrupt(clean, seeded(seed + 500)), logits.softmax(1).amax(1) > 0.999
+    copies = (torch.rand(2000, generator=seeded(seed + 900)) < copied) & (sure | scores_alone)
+    noisy = torch.where(copies, logits.argmax(1), noisy)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        if scores_alone:
+            tn.calibrate(tn.APS()(logits), noisy, noise, method="descent")
+        else:
+            tn.ConformalLayer(noise, method="descent", bins=bins).calibrate(logits, noisy)
+    return any(re.search("more than T allows.*plan_audit", str(w.message)) for w in caught)
+
+
+@pytest.mark.parametrize(
+    "noise", [RR(4, 0.3), tn.NoiseModel.two_level(6, 0.3, 0.8)], ids=["uniform", "dense"]
+)
+@pytest.mark.parametrize("options", [{}, {"bins": 999}, {"scores_alone": True}], ids=str)
+def test_a_model_that_shares_the_labels_mistakes_is_caught_and_no_other(noise, options):
+    assert sum(shared_mistakes(noise, 0.7, seed, **options) for seed in range(20)) >= 19
+    assert sum(shared_mistakes(noise, 0, seed, **options) for seed in range(50)) == 0
+
+
+@pytest.mark.parametrize("noise", [RR(4, 0.3), random_noise(4, 0)])
+def test_a_perfect_model_is_no_alarm(noise):
+    clean = torch.arange(400) % 4
+    for seed in range(200):
+        noisy = noise.corrupt(clean, seeded(seed))
+        assert tn.calibrate(-torch.eye(4)[clean], noisy, noise, method="descent").threshold <= 0

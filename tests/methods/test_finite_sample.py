@@ -65,3 +65,31 @@ def test_a_failed_solver_leaves_the_simplified_bound(monkeypatch):
     monkeypatch.setattr(finite_sample, "solve_torch", lambda *_: torch.full((5,), torch.nan))
     expected = literal.delta_simplified(noise.inverse.numpy(), 300, noise.epsilon)
     assert tn.FiniteSample(solver="torch").correction(noise, 300).item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("loyalty", [0, 0.5, 1])
+@pytest.mark.parametrize("epsilon", [0.1, 0.3])
+def test_the_gradient_is_right_where_the_remainder_vanishes(epsilon, loyalty):
+    identity = torch.eye(4, dtype=torch.float64)
+    slope = (tn.NoiseModel.two_level(4, 0.5, loyalty).matrix - identity) / 0.5
+
+    def correction(value):
+        return tn.FiniteSample().correction(tn.NoiseModel(identity + value * slope), 1000)
+
+    value = torch.tensor(epsilon, dtype=torch.float64, requires_grad=True)
+    correction(value).backward()
+    expected = (correction(epsilon + 1e-3) - correction(epsilon - 1e-3)).item() / 2e-3
+    assert value.grad.item() == pytest.approx(expected, rel=1e-3)
+    if (epsilon, loyalty) == (0.1, 0):
+        assert value.grad.item() == pytest.approx(0.0485, abs=1e-4)
+
+
+def test_a_first_solve_under_inference_mode_spoils_no_later_one():
+    noise = random_noise(7, 0)
+    with torch.inference_mode():
+        expected = tn.FiniteSample().correction(noise, 300).item()
+    matrix = noise.matrix.requires_grad_()
+    found = tn.FiniteSample().correction(tn.NoiseModel(matrix), 300)
+    found.backward()
+    assert found.item() == pytest.approx(expected)
+    assert matrix.grad.abs().max() > 0.01

@@ -127,16 +127,30 @@ class ConformalCallback(Callback):
         if trainer.interrupted or runs.in_signal_handler():
             return  # The other ranks may be gone, or elsewhere.
         names = [n for n, m in pl_module.named_modules(remove_duplicate=False) if m is self.layer]
-        if trainer.world_size > 1 and not distributed.active() and not names:
+        parent = trainer.world_size > 1 and not distributed.active()
+        if parent and not names:
             self.layer.calibration = None  # Spawned processes trained, and calibrated their copies.
         # Under weight averaging, the checkpoint's weights are not the ones in the module.
         averaging = any(map(runs.averages_weights, runs.callbacks(trainer)))
-        if self.layer.calibration is None and not averaging:
+        wanted = self.layer.calibration is None and not averaging
+        if wanted and (not parent or self._has_loader(trainer, pl_module)):
             self._calibrate(trainer, pl_module)
         # Lightning has already collected the states, so bring them up to date.
         checkpoint["callbacks"][self.state_key] = self.state_dict()
         for name in names:
             checkpoint["state_dict"].update(self.layer.state_dict(prefix=f"{name}."))
+
+    def _has_loader(self, trainer: Trainer, pl_module: LightningModule) -> bool:
+        """The parent of spawned processes never learns of the data that ``fit`` was given."""
+        try:
+            find_loader(self.loader, trainer, pl_module)
+        except ValueError:
+            warn(
+                "The calibration stayed in the spawned processes, so this checkpoint has none. "
+                "Make the layer a submodule, or pass the loader itself to ConformalCallback."
+            )
+            return False
+        return True
 
     def _calibrate(self, trainer: Trainer, pl_module: LightningModule) -> None:
         shared = trainer.world_size > 1 and distributed.active()

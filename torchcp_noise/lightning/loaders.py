@@ -53,7 +53,7 @@ def other_use(loader: Any, prefix: str, trainer: Trainer) -> str | None:
 def _validation(trainer: Trainer) -> Any:
     """The trainer's validation loaders, which it may not have set up yet."""
     source = trainer.fit_loop.epoch_loop.val_loop._data_source
-    if trainer.val_dataloaders is None and source.is_defined():
+    if trainer.val_dataloaders is None and source.instance is not None and source.is_defined():
         return source.dataloader()
     return trainer.val_dataloaders
 
