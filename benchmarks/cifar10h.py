@@ -44,7 +44,7 @@ def figure(folder: Path, path: Path) -> None:
     left, right = picture.subplots(1, 2)
     plots.plot_cdf(*problem, generator=data.seeded(1), ax=left)
     plots.plot_set_sizes(sets, ax=right)
-    picture.savefig(path, dpi=90)
+    picture.savefig(path, dpi=200)
 
 
 def main() -> None:

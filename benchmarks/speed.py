@@ -4,19 +4,24 @@ import statistics
 import subprocess
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 import torchcp_noise as tn
 from tests import literal
+from torchcp_noise.devices import backend, sorting, workers
 
 from . import common, data, memory, peers
 from .simulated_device import DEVICE, simulated_device
 
-OURS = "torchcp_noise"
+OURS, FLOOR = "torchcp_noise", "floor"
 PEERS = {"TorchCP": peers.torchcp, "MAPIE": peers.mapie}
 
 
@@ -27,6 +32,8 @@ class Job(NamedTuple):
     score: str = "aps"
     dense: bool = False
     method: str = "asymptotic+"
+    busy: bool = False
+    groups: int = 0
 
     def noise(self) -> tn.NoiseModel:
         if self.dense:
@@ -35,9 +42,40 @@ class Job(NamedTuple):
 
     def title(self) -> str:
         parts = [self.step, self.score.upper(), f"{self.rows:,} × {self.classes:,}"]
-        return ", ".join(
-            parts + ["dense T"] * self.dense + [self.method] * (self.method != "asymptotic+")
-        )
+        parts += ["dense T"] * self.dense + [self.method] * (self.method != "asymptotic+")
+        return ", ".join(parts + ["one core busy"] * self.busy)
+
+
+def calls(job: Job, logits: Tensor, noisy: Tensor, clean: Tensor) -> peers.Calls:
+    """This library's calls that calibrate and predict. An audit is planned afresh each time."""
+    groups = torch.randint(job.groups, noisy.shape, device=noisy.device) if job.groups else None
+    audited = job.method == "audit"
+    layer = tn.ConformalLayer(job.noise(), score=job.score, method=None if audited else job.method)
+
+    def calibrate() -> None:
+        if audited:
+            plan = tn.plan_audit(logits, noisy, budget=max(200, 50 * job.groups))
+            layer.noise = plan.complete(clean[plan.rows])
+        layer.calibrate(logits, None if audited else noisy, groups=groups)
+
+    return calibrate, lambda: layer(logits, groups)
+
+
+@contextmanager
+def one_core_busy(wanted: bool) -> Iterator[None]:
+    """Another process spins meanwhile, as a loader's worker would."""
+    other = subprocess.Popen([sys.executable, "-c", "while True: pass" if wanted else ""])
+    try:
+        yield
+    finally:
+        other.kill()
+        other.wait()
+
+
+def floor(logits: Tensor) -> None:
+    """What APS cannot do without: a softmax and a sort of each row, on all threads."""
+    parts = backend.chunks(*logits.shape, logits.device)
+    workers.fill(lambda part: sorting.sort_values(logits[part].softmax(1)), parts, logits)
 
 
 def run(library: str, job: Job, device: torch.device, repeats: int) -> tuple[float, float] | None:
@@ -50,8 +88,9 @@ def run(library: str, job: Job, device: torch.device, repeats: int) -> tuple[flo
     labels = clean if library != OURS and job.step == "predict" else noisy
     logits, labels = logits.to(device), labels.to(device)
     if library == OURS:
-        layer = tn.ConformalLayer(noise, score=job.score, method=job.method)
-        calibrate, predict = lambda: layer.calibrate(logits, labels), lambda: layer(logits)
+        calibrate, predict = calls(job, logits, labels, clean.to(device))
+    elif library == FLOOR:
+        calibrate = predict = partial(floor, logits)
     else:
         try:
             calibrate, predict = PEERS[library](logits, labels, job.score)
@@ -60,7 +99,11 @@ def run(library: str, job: Job, device: torch.device, repeats: int) -> tuple[flo
     if job.step == "predict":
         calibrate()
     peak = memory.watch(device)
-    return common.timed(predict if job.step == "predict" else calibrate, repeats, device), peak()
+    repeats *= 1 if logits.numel() > 10**6 else 10
+    with one_core_busy(job.busy):
+        return common.timed(
+            predict if job.step == "predict" else calibrate, repeats, device
+        ), peak()
 
 
 def against_peers(jobs: list[Job], device: torch.device, repeats: int, out: Path) -> str:
@@ -69,25 +112,34 @@ def against_peers(jobs: list[Job], device: torch.device, repeats: int, out: Path
         results[job] = {OURS: memory.isolated(run, OURS, job, device, repeats)}
         blind = job._replace(dense=False, method="")  # The peers ignore the noise.
         if blind not in known:
-            known[blind] = {p: memory.isolated(run, p, blind, device, repeats) for p in PEERS}
+            known[blind] = {
+                p: memory.isolated(run, p, blind, device, repeats) for p in (*PEERS, FLOOR)
+            }
         results[job].update(known[blind])
 
     def cell(found: tuple[float, float] | None, ours: float | None = None) -> str:
         if found is None:
             return "not installed"
-        ratio = f" ({found[0] / ours:.2g}×)" if ours else ""
+        ratio = f" ({found[0] / ours:.3g}×)" if ours else ""
         return f"{found[0]:.3f} s{ratio}, {found[1]:,.0f} MB"
 
     rows = [
-        (job.title(), cell(found[OURS]), *(cell(found[p], found[OURS][0]) for p in PEERS))
+        (
+            job.title(),
+            cell(found[OURS]),
+            *(cell(found[p], found[OURS][0]) for p in PEERS),
+            f"{found[FLOOR][0] / found[OURS][0]:.0%}" if job.score == "aps" else "",
+        )
         for job, found in results.items()
     ]
     plot(results, out / "speed.png")
-    return common.table(["job", OURS, *(f"{p}, noise ignored" for p in PEERS)], rows)
+    return common.table(
+        ["job", OURS, *(f"{p}, noise ignored" for p in PEERS), "share of the floor"], rows
+    )
 
 
 def plot(results: dict[Job, dict[str, tuple[float, float] | None]], path: Path) -> None:
-    figure = Figure((9, 5), layout="constrained")
+    figure = Figure((9, 7), layout="constrained")
     axes = figure.subplots()
     for offset, library in enumerate([OURS, *PEERS]):
         seconds = [(found[library] or [torch.nan])[0] for found in results.values()]
@@ -129,18 +181,48 @@ def import_time() -> str:
     return f"{statistics.median(runs):.2f} s"
 
 
-def host_waits(job: Job) -> str:
-    """Operations that would make the host wait for an accelerator, counted on a stand-in."""
+def host_waits(job: Job) -> list[str]:
+    """The host's waits and the kernel launches on a stand-in, to calibrate and to predict."""
     logits, clean = data.simulated_logits(job.rows, job.classes, 0)
-    noise = job.noise()
-    layer, noisy = tn.ConformalLayer(noise, method=job.method), noise.corrupt(clean)
+    noisy, counts = job.noise().corrupt(clean), []
     with simulated_device() as simulation:
-        logits, noisy, counts = logits.to(DEVICE), noisy.to(DEVICE), []
-        for call in (lambda: layer.calibrate(logits, noisy), lambda: layer(logits)):
+        for call in calls(job, logits.to(DEVICE), noisy.to(DEVICE), clean.to(DEVICE)):
             simulation.waits.clear()
+            simulation.launches = 0
             call()
-            counts.append(simulation.waits.total())
-    return "{} to calibrate, {} to predict".format(*counts)
+            counts.append(f"{simulation.waits.total()}, {simulation.launches:,}")
+    return counts
+
+
+def growth(rows: int, device: torch.device, repeats: int) -> str:
+    """Time and memory at ten times the rows, and the time that a thousand groups take."""
+    table, base = [], Job(rows, 100)
+    for method, groups in (
+        ("asymptotic+", 0),
+        ("audit", 0),
+        ("descent", 0),
+        ("descent_by_class", 0),
+        ("last_crossing", 100),
+    ):
+        jobs = [
+            base._replace(rows=size, method=method, groups=groups) for size in (rows, 10 * rows)
+        ]
+        few, many = (memory.isolated(run, OURS, job, device, repeats) for job in jobs)
+        cells = ["{:.3f} s, {:,.0f} MB".format(*found) for found in (few, many)]
+        ratios = f"{many[0] / few[0]:.1f}×, {many[1] / max(few[1], 1):.1f}×"
+        table.append((method + ", 100 groups" * bool(groups), *cells, ratios))
+    report = common.table(
+        ["K = 100", f"{rows:,} rows", f"{10 * rows:,} rows", "time, memory"], table
+    )
+    table = []
+    for method in ("standard", "last_crossing", "audit"):
+        jobs = [Job(100_000, 10, method=method, groups=groups) for groups in (0, 1, 1_000)]
+        seconds = [run(OURS, job, device, repeats)[0] for job in jobs]
+        table.append(
+            (method, *(f"{1e3 * x:.0f} ms" for x in seconds), f"{seconds[2] / seconds[1]:.1f}×")
+        )
+    header = ["100,000 × 10", "no groups", "one group", "1,000 groups", "1,000 over one"]
+    return f"{report}\n{common.table(header, table)}"
 
 
 def main() -> None:
@@ -157,8 +239,11 @@ def main() -> None:
     large, small = Job(5_000 if arguments.quick else 50_000, 1_000), Job(10_000, 10)
     jobs = [
         large,
-        large._replace(dense=True),
+        large._replace(busy=True),
         large._replace(method="last_crossing"),
+        large._replace(method="descent"),
+        large._replace(dense=True),
+        large._replace(method="audit"),
         large._replace(step="predict"),
         large._replace(step="predict", score="lac"),
         small,
@@ -166,21 +251,25 @@ def main() -> None:
     ]
     report = f"{common.hardware(device)}\n\n{against_peers(jobs, device, repeats, arguments.out)}"
     print(report, flush=True)
-    tenfold = [
-        memory.isolated(run, OURS, Job(rows, 100), device, repeats)[0]
-        for rows in (large.rows, 10 * large.rows)
-    ]
     wide = memory.isolated(run, OURS, Job(500, 100_000), device, 1)
     rows = [
         ("`finite_sample`, 2,000 × 10", against_formulas()),
         ("δ_FS, dense T, K = 100", solver(100, device, exact=True)),
         ("δ_FS, dense T, K = 1,000", solver(1_000, device, exact=False)),
-        (f"ten times {large.rows:,} rows, K = 100", f"{tenfold[1] / tenfold[0]:.1f}× the time"),
         ("calibrate, APS, 500 × 100,000", "{:.1f} s, {:,.0f} MB".format(*wide)),
         ("`import torchcp_noise` after torch", import_time()),
-        *((f"host waits: {job.title()}", host_waits(job)) for job in (large, *jobs[-2:])),
     ]
     rest = common.table(["measurement", "result"], rows)
+    others = ("last_crossing", "descent", "descent_by_class", "audit")
+    counted = [
+        large,
+        small,
+        small._replace(dense=True),
+        *(small._replace(method=m) for m in others),
+    ]
+    header = ["host waits, kernel launches", "to calibrate", "to predict"]
+    rest += "\n" + common.table(header, [(job.title(), *host_waits(job)) for job in counted])
+    rest += "\n" + growth(large.rows, device, repeats)
     print(rest)
     (arguments.out / "speed.md").write_text(f"{report}\n{rest}", encoding="utf-8")
 

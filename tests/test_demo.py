@@ -8,6 +8,12 @@ def test_the_demo_shows_every_method_with_smaller_sets_than_standard(capsys):
     demo.main(["--splits", "3"])
     rows = re.findall(r"^(.+?) +(\d\.\d+) +(\d+\.\d+)$", capsys.readouterr().out, re.MULTILINE)
     found = {name: (float(coverage), float(size)) for name, coverage, size in rows}
-    assert set(found) == {"standard, clean labels", *METHODS}
+    assert set(found) == {
+        "standard, clean labels",
+        *METHODS,
+        "asymptotic+, exact T",
+        "audit, 200 checks",
+    }
+    assert found["asymptotic+, exact T"][0] < 0.8 < 0.86 < found["audit, 200 checks"][0]
     assert found["asymptotic+"][0] > 0.88
     assert found["asymptotic+"][1] < found["standard"][1] / 2

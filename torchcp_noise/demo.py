@@ -2,17 +2,20 @@
 
 import argparse
 import warnings
+from collections import defaultdict
 
 import torch
 from torch import Tensor, nn
 
+from .audit.completed import Audit
+from .audit.plan import plan_audit
 from .inputs.arguments import whole
-from .inputs.warnings import SmallSampleWarning
+from .inputs.warnings import NoiseMismatchWarning, SmallSampleWarning
 from .layer import ConformalLayer
 from .methods.table import METHODS
 from .noise.model import NoiseModel
 
-_TRAIN, _CALIBRATE = 500, 1000
+_TRAIN, _CALIBRATE, _BUDGET = 500, 1000, 200
 
 
 def _digits() -> tuple[Tensor, Tensor]:
@@ -34,6 +37,39 @@ def _train(images: Tensor, labels: Tensor) -> nn.Module:
     return network.eval()
 
 
+def _measure(sets: Tensor, labels: Tensor) -> Tensor:
+    return torch.stack([sets.gather(1, labels[:, None]).float().mean(), sets.sum(1).float().mean()])
+
+
+def _show(totals: dict[str, Tensor], splits: int) -> None:
+    print(f"\n{'method':<24}coverage   set size")
+    for name, total in totals.items():
+        coverage, size = (total / splits).tolist()
+        print(f"{name:<24}{coverage:8.3f}{size:11.2f}")
+
+
+def _with_a_rule(
+    images: Tensor, labels: Tensor, train: Tensor, held_out: Tensor, splits: int
+) -> dict[str, Tensor]:
+    """The rule gives each image the class whose mean has the nearest upper half."""
+    means = torch.stack([images[train][labels[train] == label].mean(0) for label in range(10)])
+    weak = torch.cdist(images[:, :32], means[:, :32]).argmin(1)
+    noise = NoiseModel.from_pairs(clean=labels, noisy=weak, num_classes=10, laplace=0)
+    network = _train(images[train], weak[train])
+    logits, totals = network(images).detach(), defaultdict[str, Tensor](lambda: torch.zeros(2))
+    for _ in range(splits):
+        seen, test = held_out[torch.randperm(len(held_out))].tensor_split([_CALIBRATE])
+        plan = plan_audit(logits[seen], weak[seen], budget=_BUDGET)
+        sources: dict[str, NoiseModel | Audit] = {"asymptotic+, exact T": noise}
+        sources[f"audit, {_BUDGET} checks"] = plan.complete(labels[seen][plan.rows])
+        for name, source in sources.items():
+            layer = ConformalLayer(source, alpha=0.1, score="lac")
+            with warnings.catch_warnings(action="ignore", category=NoiseMismatchWarning):
+                layer.calibrate(logits[seen], weak[seen])
+            totals[name] += _measure(layer(logits[test]), labels[test])
+    return totals
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Print the coverage and set size of each method, beside calibration on clean labels."""
     parser = argparse.ArgumentParser(prog="python -m torchcp_noise.demo", description=main.__doc__)
@@ -43,12 +79,12 @@ def main(arguments: list[str] | None = None) -> None:
     except ValueError as error:
         parser.error(str(error))
     torch.manual_seed(0)
-    images, clean = _digits()
+    images, labels = _digits()
     noise = NoiseModel.randomized_response(10, 0.2)
-    train, held_out = torch.randperm(len(clean)).tensor_split([_TRAIN])
-    network = _train(images[train], noise.corrupt(clean[train]))
+    train, held_out = torch.randperm(len(labels)).tensor_split([_TRAIN])
+    network = _train(images[train], noise.corrupt(labels[train]))
     with torch.no_grad():
-        logits, clean = network(images[held_out]), clean[held_out]
+        logits, clean = network(images[held_out]), labels[held_out]
 
     names = {"standard, clean labels": "standard", **{name: name for name in METHODS}}
     totals = {name: torch.zeros(2) for name in names}
@@ -59,16 +95,16 @@ def main(arguments: list[str] | None = None) -> None:
             layer = ConformalLayer(noise, alpha=0.1, score="lac", method=method)
             with warnings.catch_warnings(action="ignore", category=SmallSampleWarning):
                 layer.calibrate(logits[seen], noisy if name == method else clean[seen])
-            sets = layer(logits[test]).float()
-            totals[name] += torch.stack(
-                [sets.gather(1, clean[test, None]).mean(), sets.sum(1).mean()]
-            )
+            totals[name] += _measure(layer(logits[test]), clean[test])
 
     print(f"Digits with 18% wrong labels: {_CALIBRATE:,} calibration rows, {splits} splits.")
-    print(f"The target is 0.900 coverage of the true label.\n\n{'method':<24}coverage   set size")
-    for name, total in totals.items():
-        coverage, size = (total / splits).tolist()
-        print(f"{name:<24}{coverage:8.3f}{size:11.2f}")
+    print("The target is 0.900 coverage of the true label.")
+    _show(totals, splits)
+    print(
+        "\nA rule labels the digits instead, so its errors depend on the image and the model "
+        "learns them."
+    )
+    _show(_with_a_rule(images, labels, train, held_out, splits), splits)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from .inputs.arrays import as_tensor
 from .inputs.names import Naming
 from .inputs.outputs import to_rows
 from .methods.method import Method
+from .noise.held_out import History
 from .noise.model import NoiseModel, check_noise
 
 try:
@@ -26,7 +27,14 @@ try:
 except ImportError as error:
     raise ImportError("torchcp_noise.plots needs matplotlib: pip install matplotlib") from error
 
-__all__ = ["plot_against_n", "plot_audit", "plot_cdf", "plot_noise", "plot_set_sizes"]
+__all__ = [
+    "plot_against_n",
+    "plot_audit",
+    "plot_cdf",
+    "plot_estimate",
+    "plot_noise",
+    "plot_set_sizes",
+]
 
 _MAX_ANNOTATED, _MAX_NAMED, _MAX_TICKS = 12, 40, 6
 _CURVE_POINTS = 60
@@ -145,6 +153,35 @@ def plot_noise(
         ax.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, size=7)
     ax.set(xlabel="clean label", ylabel="noisy label")
     return ax
+
+
+def plot_estimate(noise: NoiseModel, *, axes: Sequence[Axes] | None = None) -> tuple[Axes, Axes]:
+    """The evidence behind ``estimate_noise``'s result: losses, and T's error rates, by epoch."""
+    history: History | None = check_noise(noise).history
+    if history is None:
+        raise ValueError(
+            "`noise` has no history. Pass the very object that `estimate_noise` returned."
+        )
+    left, right = _new_axes(2) if axes is None else axes
+    for index, name in enumerate(history.backbones):
+        trained, held_out = history.losses[:, index].T.tolist()
+        left.plot(held_out, c=f"C{index}", lw=2.5 if index == history.chosen else 1, label=name)
+        left.plot(trained, c=f"C{index}", lw=0.8, ls=":")
+    left.set(xlabel="epoch", ylabel="loss: held out, and dotted in training")
+    errors, size = 1 - history.kept, noise.num_classes
+    for label, rates in enumerate(errors.T[:_MAX_ANNOTATED].tolist()):
+        right.plot(
+            rates, lw=0.7, alpha=0.6, label=str(noise.classes[label] if noise.classes else label)
+        )
+    right.plot(errors.mean(1).tolist(), c="black", lw=2, label="mean, in training")
+    folds = [epsilon * (size - 1) / size for epsilon in history.by_fold]
+    right.plot([history.epoch] * len(folds), folds, "kx", label="held-out folds")
+    right.axhline(noise.epsilon * (size - 1) / size, c="black", ls="--", label="estimate")
+    right.set(xlabel="epoch", ylabel="share of a class that is mislabelled")
+    for ax in (left, right):
+        ax.axvline(history.epoch, color="0.3", lw=0.6)
+        ax.legend(fontsize="x-small", ncols=2)
+    return left, right
 
 
 def plot_set_sizes(sets: Any, *, dim: int = 1, ax: Axes | None = None) -> Axes:

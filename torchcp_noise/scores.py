@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .devices import backend
+from .devices import backend, sorting, workers
 from .devices.places import Place, Single, Sorted
 from .inputs.arguments import choice, flag, number, random_source, whole
 from .inputs.arrays import as_tensor
@@ -77,13 +77,17 @@ class Score(Versioned):
 
         if backend.is_traced():
             return run(values, draws, threshold)
-        result = values.new_empty(values.shape, dtype=dtype if threshold is None else torch.bool)
-        # A sort with indices gains more from threads, which need large chunks, than from the cache.
-        scale = 8 if threshold is None and isinstance(self, Ranked) else 1
-        for part in backend.chunks(values.shape[0], values.shape[1], values.device, scale):
+        result = backend.blank_like(values, dtype if threshold is None else torch.bool)
+
+        def work(part: slice) -> None:
             own = threshold[part] if threshold is not None and threshold.ndim == 2 else threshold
             result[part] = run(values[part], draws[part], own)
+
+        self._fill(work, values)
         return result
+
+    def _fill(self, work: Callable[[slice], None], values: Tensor) -> None:
+        workers.fill(work, backend.chunks(values.shape[0], values.shape[1], values.device), values)
 
     def at(self, prepared: Tensor, classes: Tensor, draws: Tensor) -> Tensor:
         """``[n, 1]`` scores of one class in each row, never below those of ``apply``."""
@@ -150,7 +154,7 @@ class Ranked(Score):
         return backend.uniform(values.shape[0], generator, values.device)[:, None]
 
     def _scores(self, probabilities: Tensor, draws: Tensor) -> Tensor:
-        ascending, order = backend.sort_with_order(probabilities)
+        ascending, order = sorting.sort_with_order(probabilities)
         scores = self._sorted_scores(ascending, draws)
         return torch.empty_like(scores).scatter_(1, order, scores)
 
@@ -161,15 +165,16 @@ class Ranked(Score):
 
         Sorting without indices is several times faster.
         """
-        scores, columns = values.new_empty(values.shape, dtype=dtype), torch.empty_like(labels)
-        parts = list(backend.chunks(values.shape[0], values.shape[1], values.device))
-        for part in parts:
-            scores[part] = self.prepare(values[part].to(dtype).contiguous(), inputs)
-        own = scores.gather(1, labels[:, None])
-        backend.sort_rows_in_place(scores)
-        for part in parts:
-            columns[part] = torch.searchsorted(scores[part], own[part])[:, 0]
-            scores[part] = self._sorted_scores(scores[part], draws[part].to(dtype))
+        scores, columns = backend.blank_like(values, dtype), torch.empty_like(labels)
+
+        def work(part: slice) -> None:
+            probabilities = self.prepare(values[part].to(dtype).contiguous(), inputs)
+            ascending = sorting.sort_values(probabilities)
+            own = probabilities.gather(1, labels[part, None])
+            columns[part] = sorting.count_in_rows(ascending, own)[:, 0]
+            scores[part] = self._sorted_scores(ascending, draws[part].to(dtype))
+
+        self._fill(work, values)
         return scores, columns
 
     def _sorted_scores(self, ascending: Tensor, draws: Tensor) -> Tensor:
@@ -196,13 +201,13 @@ class APS(Ranked):
             return super()._sets(probabilities, draws, threshold)
         # The score falls as p rises, so only the one run of equal values that straddles the
         # threshold needs its score, and the sort needs no indices.
-        ascending = backend.sort_values(probabilities)
+        ascending = sorting.sort_values(probabilities)
         running = ascending.cumsum(1)
         last = ascending.shape[1] - 1
-        straddling = backend.count_in_rows(running - 1, (-threshold).expand_as(draws))
+        straddling = sorting.count_in_rows(running - 1, (-threshold).expand_as(draws))
         value = ascending.gather(1, straddling.clamp(max=last))
-        start = backend.count_in_rows(ascending, value)
-        stop = backend.count_in_rows(ascending, value, inclusive=True)
+        start = sorting.count_in_rows(ascending, value)
+        stop = sorting.count_in_rows(ascending, value, inclusive=True)
         below = running.gather(1, (start - 1).clamp(min=0)).masked_fill(start == 0, 0)
         through = running.gather(1, (stop - 1).clamp(min=0))
         following = ascending.gather(1, stop.clamp(max=last)).masked_fill(stop > last, math.inf)
@@ -252,6 +257,11 @@ class Custom(Score, pickled_as="callable"):
     """A user's function from ``[n, K]`` logits to ``[n, K]`` scores."""
 
     function: Callable[[Tensor], Any]
+
+    def _fill(self, work: Callable[[slice], None], values: Tensor) -> None:
+        # In order and on this thread, since the function may draw numbers or keep state.
+        for part in backend.chunks(values.shape[0], values.shape[1], values.device):
+            work(part)
 
     def prepare(self, values: Tensor, inputs: str) -> Tensor:
         # A copy, since the function may work in place.

@@ -2,13 +2,15 @@
 
 import pickle
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 from torchvision import models
-from tqdm import trange
 
+import torchcp_noise as tn
+from torchcp_noise.inputs.batches import progress_bar
 from torchcp_noise.lightning import estimate_noise
 
 from .. import common, data
@@ -40,7 +42,7 @@ def train(network: nn.Module, images: Images, epochs: int, device: torch.device)
     optimizer = torch.optim.AdamW(network.parameters(), weight_decay=0.05)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-3, epochs * len(loader))
     network.train()
-    for _ in trange(epochs, desc="Training", leave=False):
+    for _ in progress_bar(range(epochs), "Training", True, "epoch"):
         for pixels, labels in loader:
             optimizer.zero_grad()
             nn.functional.cross_entropy(network(pixels.to(device)), labels.to(device)).backward()
@@ -67,12 +69,32 @@ def check_verified(images: Images) -> None:
         )
 
 
+class Protocol(NamedTuple):
+    """Images in the estimation pool and the test set, the pool's clean ones, and the checks."""
+
+    pooled: int
+    tested: int
+    clean_rows: int
+    logdet: float
+    budget: int
+
+
+def _audited(
+    probabilities: Tensor, images: Images, seen: Tensor, test: Tensor, budget: int, seed: int
+) -> dict[str, float]:
+    options = {"inputs": "probabilities", "generator": data.seeded(seed + 4_000)}
+    plan = tn.plan_audit(probabilities[seen], images.noisy[seen], budget=budget, **options)
+    layer = tn.ConformalLayer(plan.complete(images.clean[seen][plan.rows]), **options)
+    with common.quiet():
+        layer.calibrate(probabilities[seen])
+    return common.measure(layer(probabilities[test]), images.clean[test])
+
+
 def compare(
     features: Tensor,
     probabilities: Tensor,
     images: Images,
-    clean_rows: int,
-    logdet: float,
+    protocol: Protocol,
     seed: int,
     device: torch.device,
 ) -> list[Record]:
@@ -80,17 +102,20 @@ def compare(
     noisy, clean = images.noisy, images.clean
     order = torch.randperm(len(clean), generator=data.seeded(seed + 3_000))
     verified = order[clean[order] != UNKNOWN]
-    tested, pooled = min(2_000, len(verified) // 4), min(5_000, len(verified) // 3)
+    tested, pooled = (
+        min(protocol.tested, len(verified) // 4),
+        min(protocol.pooled, len(verified) // 3),
+    )
     test, pool = verified[:tested], verified[tested : tested + pooled]
     seen = order[~torch.isin(order, verified[: tested + pooled])]
     ranked = pool[data.easiest(probabilities[pool], pooled)]
-    easy, hard = ranked.tensor_split([min(clean_rows, pooled // 4)])
+    easy, hard = ranked.tensor_split([min(protocol.clean_rows, pooled // 4)])
     with common.quiet():
         noise = estimate_noise(
             noisy=(features[hard].to(device), noisy[hard]),
             clean=(features[easy], clean[easy]),
             num_classes=probabilities.shape[1],
-            logdet=logdet,
+            logdet=protocol.logdet,
             seed=seed,
         )
     arms, rows = jobs.arms_for(noise, *jobs.REAL_METHODS), torch.cat([seen, test])
@@ -102,4 +127,8 @@ def compare(
         (probabilities[easy], clean[easy]),
     )
     records = jobs.sweep(str(device), seed, arms, outputs, sizes, simple, tested)
+    if common.CLEAN in arms:
+        for size in sizes:
+            found = _audited(probabilities, images, seen[:size], test, protocol.budget, seed)
+            records.append({"method": "audit", "n": size, **found})
     return [{"seed": seed, "epsilon": noise.epsilon, **record} for record in records]

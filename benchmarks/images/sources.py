@@ -1,7 +1,7 @@
 """Images with noisy labels, and clean ones where they are known."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -48,10 +48,16 @@ class Images(Dataset):
         return Images(sources, self.noisy[rows], self.clean[rows], self.side)
 
 
-def from_csv(path: Path, side: int, encoding: str | None) -> Images:
+def from_csv(
+    path: Path,
+    side: int,
+    encoding: str | None,
+    classes: Sequence[str] | None = None,
+    verified: bool = False,
+) -> Images:
     """Paths are relative to the CSV's folder."""
     try:
-        entries = read_manifest(path, encoding)
+        entries = read_manifest(path, encoding, classes, verified)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     files = [path.parent / entry.path for entry in entries]
@@ -61,20 +67,28 @@ def from_csv(path: Path, side: int, encoding: str | None) -> Images:
     return Images(files, torch.tensor([e.noisy for e in entries]), torch.tensor(clean), side)
 
 
-def cifar10(root: Path, votes: Path, side: int, seed: int) -> tuple[Images, Images]:
-    """The training set as it is, and the test set with one CIFAR-10H vote per image."""
+def _clean_cifar10(root: Path, side: int, train: bool) -> Images:
+    """From a folder with train.csv and test.csv, or from torchvision's archive."""
+    if (table := root / ("train.csv" if train else "test.csv")).is_file():
+        return from_csv(table, side, None, verified=True)
     try:
-        train, test = (CIFAR10(root, train=flag) for flag in (True, False))
+        dataset = CIFAR10(root, train=train)
     except RuntimeError:
         raise ValueError(
-            f"{root} holds no CIFAR-10. Run torchvision.datasets.CIFAR10(root, download=True)"
+            f"{root} holds no CIFAR-10. Run torchvision.datasets.CIFAR10(root, download=True), or "
+            "put a train.csv and a test.csv there, with the columns path and clean"
         ) from None
-    counts, clean = data.read_array(votes.parent, votes.name).double(), torch.tensor(test.targets)
-    if counts.shape != (len(clean), 10):
-        raise ValueError(f"{votes} must hold ten counts for each of {len(clean):,} test images")
-    labels = torch.tensor(train.targets)
-    noisy = data.draw(counts, data.seeded(seed))
-    return Images(train.data, labels, labels, side), Images(test.data, noisy, clean, side)
+    labels = torch.tensor(dataset.targets)
+    return Images(dataset.data, labels, labels, side)
+
+
+def cifar10(root: Path, votes: Path, side: int, seed: int) -> tuple[Images, Images]:
+    """The training set as it is, and the test set with one CIFAR-10H vote per image."""
+    train, test = (_clean_cifar10(root, side, flag) for flag in (True, False))
+    counts = data.read_array(votes.parent, votes.name).double()
+    if counts.shape != (len(test), 10):
+        raise ValueError(f"{votes} must hold ten counts for each of {len(test):,} test images")
+    return train, replace(test, noisy=data.draw(counts, data.seeded(seed)))
 
 
 def write_digits(folder: Path, seed: int) -> Path:

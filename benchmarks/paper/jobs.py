@@ -14,6 +14,7 @@ from .. import common, data, estimation
 from .runner import Context, Record
 
 TEST_ROWS, TREES = 2_000, 30
+OURS = ("last_crossing", "descent")
 EASY = "easy clean rows alone"
 Arms = dict[str, tuple[str, tn.NoiseModel]]
 Outputs = tuple[Tensor, Tensor, Tensor]
@@ -55,7 +56,7 @@ def sweep(
 
 
 def arms_for(noise: tn.NoiseModel, *methods: str) -> Arms:
-    return {name: (name, noise) for name in (common.CLEAN, "standard", *methods, "last_crossing")}
+    return {name: (name, noise) for name in (common.CLEAN, "standard", *methods, *OURS)}
 
 
 def known_noise(
@@ -155,7 +156,7 @@ def corrections(context: Context, seed: int, noise: str, classes: int, nu: float
     model, records = data.noise_model(noise, classes, 0.1, nu), []
     for size in _sizes(context, 128, 1_024, 10_240, 102_400):
         scores = torch.zeros(1, device=context.device).expand(size, classes)
-        for method in ("finite_sample", "simplified", "clarkson", "last_crossing"):
+        for method in ("finite_sample", "simplified", "clarkson", *OURS):
             with common.quiet():
                 found = tn.calibrate(scores, torch.arange(size) % classes, model, method=method)
             records.append({"method": method, "n": size, "correction": found.correction.item()})
@@ -174,7 +175,7 @@ def richardson(context: Context, seed: int, steps: int) -> list[Record]:
     ]
 
 
-REAL_METHODS = ("finite_sample+", "asymptotic+", "label_conditional+")
+REAL_METHODS = ("finite_sample+", "asymptotic+", "label_conditional+", "descent_by_class")
 
 
 def cifar10h(context: Context, seed: int) -> list[Record]:

@@ -43,7 +43,7 @@ STUDIES = [
     Study(
         "conditional",
         "Marginal against label-conditional coverage (Section 7.5, Appendix D.4)",
-        partial(jobs.known_noise, ("finite_sample+", "label_conditional+")),
+        partial(jobs.known_noise, ("finite_sample+", "label_conditional+", "descent_by_class")),
         grid(classes=(4, 8, 16), epsilon=[0.05], imbalance=[0])
         + grid(classes=[4], epsilon=[0.1], imbalance=(0, 1, 2)),
         panels=("classes", "epsilon", "imbalance"),

@@ -14,7 +14,7 @@ from tests import literal
 from tests.audit.cases import CLEAN, LOGITS, WEAK, audit, calibrated, plan, threshold
 from tests.helpers import quiet, seeded
 from torchcp_noise.audit.learning import Learnt
-from torchcp_noise.devices import backend
+from torchcp_noise.devices import sorting
 from torchcp_noise.methods.audited import Audited
 
 SCORES = [tn.APS(), tn.APS(randomized=False), tn.LAC(), tn.RAPS(), tn.SAPS(), tn.Margin()]
@@ -158,7 +158,7 @@ def test_one_classs_score_needs_no_sort_and_is_never_too_low(score, dtype, monke
     logits[::2] = logits[::2].round()
     classes, draws = torch.randint(40, (300, 1)), torch.zeros(300, 1, dtype=dtype)
     expected = score(logits, uniform=draws).gather(1, classes)
-    monkeypatch.delattr(backend, "sort_with_order")
+    monkeypatch.delattr(sorting, "sort_with_order")
     excess = score.at(logits.softmax(1), classes, draws) - expected
     assert 0 <= excess.min() <= excess.max() < 3e-7
     assert threshold(score=score).isfinite()

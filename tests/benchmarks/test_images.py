@@ -80,3 +80,21 @@ def test_cifar10_is_read_with_one_vote_per_test_image(tmp_path, monkeypatch):
     train, test = sources.cifar10(tmp_path, tmp_path / "votes.npy", 16, 0)
     assert (len(train), test[0][0].shape) == (20, (3, 16, 16))
     assert (test.noisy.tolist(), test.clean.tolist()) == ([0, 1, 2, 9], [0, 1, 2, 3])
+
+
+def test_a_manifest_may_name_its_classes(tmp_path):
+    (tmp_path / "labels.csv").write_text("path,noisy,clean\na.png, Dog,cat\nb.png,cat,\n")
+    found = read_manifest(tmp_path / "labels.csv", classes=["cat", "dog"])
+    assert found == [("a.png", 1, 0), ("b.png", 0, None)]
+    with pytest.raises(ValueError, match=r"line 2.*nearest is 'dogs'"):
+        read_manifest(tmp_path / "labels.csv", classes=["cat", "dogs"])
+
+
+def test_cifar10_is_read_from_a_folder_of_two_tables(tmp_path):
+    for name in "ab":
+        (tmp_path / f"{name}.png").touch()
+    (tmp_path / "train.csv").write_text("path,noisy,clean,second_vote\na.png,1,0,1\nb.png,0,1,0\n")
+    (tmp_path / "test.csv").write_text("path,clean\nb.png,1\na.png,0\n")
+    np.save(tmp_path / "votes.npy", np.eye(10)[[1, 9]])
+    train, test = sources.cifar10(tmp_path, tmp_path / "votes.npy", 16, 0)
+    assert [x.tolist() for x in (train.noisy, test.noisy, test.clean)] == [[0, 1], [1, 9], [1, 0]]

@@ -106,13 +106,20 @@ def test_prediction_never_makes_the_host_wait(score):
     assert not simulation.waits
 
 
-@pytest.mark.parametrize("method", [QUICK, "last_crossing", "standard"], ids=str)
+@pytest.mark.parametrize("method", ["asymptotic+", "last_crossing", "descent", "standard"])
 def test_a_calibration_makes_the_host_wait_a_few_times(method):
     with simulated_device() as simulation:
         logits, labels = LOGITS.to(DEVICE), NOISY.to(DEVICE)
         simulation.waits.clear()
         tn.ConformalLayer(NOISE, method=method).calibrate(logits, labels)
-    assert 0 < simulation.waits.total() <= 30
+        assert 0 < simulation.waits.total() <= 30
+        logits, labels, _, noise = noisy_problem(
+            900, noise=tn.NoiseModel.randomized_response(4, 0.2)
+        )
+        logits, labels = logits.to(DEVICE), labels.to(DEVICE)
+        simulation.waits.clear()
+        tn.ConformalLayer(noise, method=method).calibrate(logits, labels)
+    assert simulation.waits.total() <= 8
 
 
 @pytest.mark.parametrize("score", ["aps", lambda logits: -logits @ logits.new_ones(4).diag()])

@@ -1,18 +1,24 @@
 import copy
+import dataclasses
 import random
+import signal
 from itertools import pairwise
 
 import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
+from matplotlib.figure import Figure
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchcp_noise as tn
 from benchmarks import estimation
+from tests.helpers import seeded
 from tests.lightning.models import estimation_data, trainer
+from torchcp_noise import plots
 from torchcp_noise.lightning import NoiseEstimator, estimate, estimate_noise
+from torchcp_noise.noise.held_out import History
 
 NOISE = tn.NoiseModel.randomized_response(4, 0.2)
 SMALL = estimation_data(NOISE, rows=600)
@@ -117,6 +123,7 @@ def test_it_takes_the_trainers_own_options_and_lazy_datasets(tmp_path):
 
 
 @pytest.mark.usefixtures("_brief")
+@pytest.mark.filterwarnings("ignore:The estimate of epsilon")
 def test_one_call_is_seeded_quiet_and_leaves_no_trace(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     backbone = nn.Linear(20, 4)
@@ -142,7 +149,16 @@ def test_one_call_is_seeded_quiet_and_leaves_no_trace(tmp_path, monkeypatch, cap
 @pytest.mark.parametrize(("backbone", "widths"), [("mlp", [16, 8, 4]), ("linear", [4])])
 def test_the_papers_recipe_has_the_papers_settings(backbone, widths, monkeypatch):
     seen = []
-    monkeypatch.setattr(estimate, "_train", lambda *arguments: seen.extend(arguments))
+    train = estimate.train
+
+    def watch(*arguments):
+        # The paper's fit is only looked at, and the held-out check that follows is cut short.
+        if seen:
+            arguments[0].rates = [0.05]
+            train(*arguments)
+        seen.extend(arguments)
+
+    monkeypatch.setattr(estimate, "train", watch)
     start = estimate_noise(**SMALL, num_classes=4, recipe="paper", backbone=backbone)
     module, loader = seen[:2]
     assert [m.out_features for m in module.backbone if isinstance(m, nn.Linear)] == widths
@@ -166,3 +182,52 @@ def test_the_papers_recipe_has_the_papers_settings(backbone, widths, monkeypatch
 def test_bad_input_is_refused(change, message):
     with pytest.raises(ValueError, match=message):
         estimate_noise(**{**SMALL, **change}, num_classes=4, progress=False)
+
+
+def wide(seed, rows=2500):
+    """Ten informative directions spread over 300 features, with no noise and easy clean rows."""
+    generator = seeded(seed)
+    hidden = torch.randn(rows, 10, generator=generator)
+    chances = (hidden @ torch.randn(10, 8, generator=generator) * 0.7).softmax(1)
+    labels = torch.multinomial(chances, 1, generator=generator)[:, 0]
+    features = hidden @ torch.randn(10, 300, generator=generator) + torch.randn(
+        rows, 300, generator=generator
+    )
+    easy, hard = chances.amax(1).argsort(descending=True).tensor_split([250])
+    return {"noisy": (features[hard], labels[hard]), "clean": (features[easy], labels[easy])}
+
+
+def test_the_default_invents_no_noise_on_wide_features_and_shows_its_evidence():
+    noise = estimate_noise(**wide(0), classes=list("abcdefgh"), progress=False)
+    assert noise.epsilon < 0.03
+    assert noise.history.backbones[noise.history.chosen] == "linear, 10 axes"
+    losses, rates = plots.plot_estimate(noise, axes=Figure().subplots(1, 2))
+    assert len(losses.lines) == 2 * len(noise.history.backbones) + 1
+    assert [line.get_label() for line in rates.lines[:8]] == list("abcdefgh")
+
+
+def test_a_backbone_that_memorizes_gets_a_warning_that_points_to_the_audit(monkeypatch):
+    monkeypatch.setattr(estimate, "_MAX_EPOCHS", 15)
+    sources = wide(0)
+    with pytest.warns(tn.NoiseMismatchWarning, match="overconfident.*plan_audit"):
+        estimate_noise(**sources, num_classes=8, backbone=nn.Linear(300, 8), progress=False)
+
+
+def test_an_estimate_that_moves_between_folds_is_doubted():
+    steady = History((), torch.zeros(0), torch.zeros(0), 0, 0, 1.0, (0.2, 0.22, 0.18, 0.2))
+    assert steady.doubts(0.2) == []
+    assert (
+        "between folds"
+        in dataclasses.replace(steady, by_fold=(0.05, 0.4, 0.1, 0.25)).doubts(0.2)[0]
+    )
+
+
+def test_ctrl_c_is_a_keyboard_interrupt_and_can_be_pressed_again():
+    class Interrupted(nn.Linear):
+        def forward(self, _):
+            raise KeyboardInterrupt
+
+    before = signal.getsignal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        estimate_noise(**SMALL, num_classes=4, backbone=Interrupted(20, 4), progress=False)
+    assert signal.getsignal(signal.SIGINT) is before

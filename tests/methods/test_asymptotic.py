@@ -70,3 +70,18 @@ def test_a_sample_with_no_variance_still_needs_the_standard_number_of_rows(rows)
 def test_options_past_the_limits_are_refused_at_once(options, message):
     with pytest.raises(ValueError, match=message):
         tn.Asymptotic(**options)
+
+
+def test_the_control_grid_keeps_the_mean_and_adds_no_error():
+    times = torch.arange(1, 401, dtype=torch.float64) / 400
+    covariance, generator = times.minimum(times[:, None]) - 0.5 * times * times[:, None], seeded(0)
+    plain = bridge.extremes(covariance, 40_000, 1, generator).mean(0)
+    plain = bridge.richardson(plain.T)
+    found = torch.stack(
+        [
+            bridge.richardson(bridge.expected_maxima(covariance, 400, 1, generator))
+            for _ in range(150)
+        ]
+    )
+    assert found.mean() == pytest.approx(plain.mean().item(), abs=0.004)  # three standard errors
+    assert found.std() < 1.1 * plain.std() / 400**0.5

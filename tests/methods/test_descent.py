@@ -5,7 +5,7 @@ import re
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchcp_noise as tn
@@ -13,7 +13,7 @@ from benchmarks.data import pair_flips
 from tests import literal
 from tests.helpers import noisy_problem, quiet, random_noise, seeded
 from torchcp_noise.bounds.reserves import Reserves
-from torchcp_noise.evidence.counted import CountedCDF
+from torchcp_noise.evidence.counted import BunchedCDF, CountedCDF
 from torchcp_noise.evidence.signed_cdf import SignedCDF
 from torchcp_noise.evidence.walk import random_ranks
 from torchcp_noise.methods.descent import Descent
@@ -132,10 +132,14 @@ def test_both_rules_are_the_literal_walk(problem, alpha):
         assert by_class[k] == literal.walk(*column, (-keys.argsort()).tolist(), height)
 
 
+@pytest.mark.parametrize("bunched", [False, True])
+@settings(max_examples=120)
 @given(problems, st.booleans())
-def test_counting_gives_what_pruning_gives(problem, whole):
+def test_counting_gives_what_pruning_gives(bunched, problem, whole):
     scores, labels, noise = problem
-    pruned, counted = (kind(scores, labels, noise.channel) for kind in (SignedCDF, CountedCDF))
+    scores = scores / 2 + 0.6  # Below, among and above the numbers that have a counter.
+    fast = BunchedCDF if bunched and scores.dtype == torch.float32 else CountedCDF
+    pruned, counted = (kind(scores, labels, noise.channel) for kind in (SignedCDF, fast))
     for wanted in torch.linspace(0.3, len(scores), 7).tolist():
         assert counted.first_crossing(wanted, 0.01) == pruned.first_crossing(wanted, 0.01)
         assert counted.staircase().thresholds([wanted]) == pruned.staircase().thresholds([wanted])

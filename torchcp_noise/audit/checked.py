@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..devices import backend, workers
+from ..devices import backend, sorting, workers
 from ..evidence.walk import Staircase, rows_before
 from ..inputs.groups import Groups
 from ..inputs.outputs import check_not_nan, working_dtype
@@ -96,14 +96,14 @@ class Checked:
 
     def staircase(self) -> Staircase:
         """The walk, read from its far end: by group, by rising score, and by key."""
-        by_key = backend.stable_order(self._ranks)
+        by_key = sorting.stable_order(self._ranks)
         places, columns = (self._jumps[by_key] != 0).nonzero(as_tuple=True)
         rows = by_key[places]
         points, jumps = self._scores[rows, columns], self._jumps[rows, columns]
-        order, groups = backend.stable_order(points), None
+        order, groups = sorting.stable_order(points), None
         if self._member_of is not None:
             groups = self._member_of[rows]
-            order = order[backend.stable_order(groups[order])]
+            order = order[sorting.stable_order(groups[order])]
             groups = groups[order]
         jumps = jumps[order]
         limits = jumps.cumsum(0) - jumps - rows_before(self.sizes, groups, jumps)

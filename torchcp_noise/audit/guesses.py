@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..devices import backend, workers
+from ..devices import backend, sorting, workers
 from ..evidence.agreement import Top
 from ..inputs.outputs import working_dtype
 from ..noise.channel import Channel, Dense
@@ -23,10 +23,11 @@ class Guesses(NamedTuple):
     top: Top
 
 
-def _likelihood(channel: Channel, weak: Tensor) -> Tensor:
+def _likelihood(channel: Channel, weak: Tensor, dtype: torch.dtype) -> Tensor:
     """``[n, K]`` chances of ``[n]`` labels or ``[n, K]`` votes, up to a factor in each row."""
     if weak.ndim == 1:
-        return channel.chances(weak.clamp(min=0)).masked_fill_(weak[:, None] < 0, 1)
+        # No chance exceeds one, so a floor of one makes the likelihood of a missing label flat.
+        return channel.chances(weak.clamp(min=0), dtype).clamp_(min=(weak[:, None] < 0).to(dtype))
     votes = weak.double()
     if isinstance(channel, Dense):
         logs = votes @ channel.by_clean.clamp(min=1e-300).log().T
@@ -34,7 +35,7 @@ def _likelihood(channel: Channel, weak: Tensor) -> Tensor:
         flipped = max(channel.epsilon / channel.num_classes, 1e-300)
         logs = votes * votes.new_full((), 1 + (1 - channel.epsilon) / flipped).log()
     counted = (weak == weak.round()).all(1, keepdim=True)
-    return torch.where(counted, logs.softmax(1), channel.expect(votes))
+    return torch.where(counted, logs.softmax(1), channel.expect(votes)).to(dtype)
 
 
 def guess(values: Tensor, inputs: str, weak: Tensor, channel: Channel) -> Guesses:
@@ -46,11 +47,11 @@ def guess(values: Tensor, inputs: str, weak: Tensor, channel: Channel) -> Guesse
 
     def work(part: slice) -> None:
         rows = values[part].to(device, dtype)
-        tops[part] = backend.top_class(rows)
+        tops[part] = sorting.top_class(rows)
         rows = rows.softmax(1) if inputs == "logits" else rows
         chances[part] = rows.gather(1, tops[part, None])[:, 0]
-        posterior = rows * _likelihood(channel, weak[part]).to(dtype)
-        best = backend.top_class(posterior)
+        posterior = rows * _likelihood(channel, weak[part], dtype)
+        best = sorting.top_class(posterior)
         # Where the labels rule out all that the model allows, the model stands.
         share = posterior.gather(1, best[:, None])[:, 0] / posterior.sum(1)
         classes[part] = torch.where(share > _SURE, best, tops[part])

@@ -1,21 +1,26 @@
 """The expected supremum of the generalized Brownian bridge (Section 4, Appendix B.7)."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from ..devices import backend
+from ..devices import backend, sorting
 from ..noise.channel import Channel
 
 # Up to this many classes, a row's K² pairs of scores cost less than its share of a matrix product.
 _MAX_PAIRED_CLASSES = 32
 # Samples per product, and the bands that the triangular factor is cut into to skip its zeros.
 _BATCH, _BANDS = 2048, 6
+# The control grid, how much coarser it must be to pay, and the samples on the full grid and on it.
+_CONTROL_POINTS, _MIN_STRIDE = 50, 8
+_FINE_SHARE, _COARSE_SHARE = 0.25, 2.5
 
 
 def quantile_grid(labelled: Tensor, steps: int) -> Tensor:
     """``[steps]`` evenly spaced quantiles of ``[n]`` scores, ending at the largest."""
     index = torch.arange(1, steps + 1, device=labelled.device)
-    return backend.sort_values(labelled)[(index * len(labelled) - 1) // steps]
+    return sorting.sort_values(labelled)[(index * len(labelled) - 1) // steps]
 
 
 def uniform_grid(labelled: Tensor, steps: int) -> Tensor:
@@ -59,13 +64,18 @@ def _short(values: Tensor) -> Tensor:
 
 
 def extremes(
-    covariance: Tensor, samples: int, order: int, generator: torch.Generator | None
+    covariance: Tensor,
+    samples: int,
+    order: int,
+    generator: torch.Generator | None,
+    control: int = 0,
 ) -> Tensor:
     """Sample the Gaussian vector, and return the max and −min of each sample.
 
     Returns:
         ``[2, samples, order + 1]``, over nested grids from the coarsest to the full one. The grids
         share their samples, so that Monte Carlo error largely cancels when they are extrapolated.
+        With ``control``, the grid of every so-manyth point comes before them.
     """
     points = len(covariance)
     # Ĝ is singular. A trace of independent noise makes it definite, and can only raise the maximum.
@@ -73,7 +83,8 @@ def extremes(
     factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag(jitter.expand(points)))
     factor = _short(factor)
     band = -(-points // _BANDS)
-    result = covariance.new_empty(2, samples, order + 1)
+    strides = [control] * bool(control) + [1 << level for level in range(order, -1, -1)]
+    result = covariance.new_empty(2, samples, len(strides))
     for start in range(0, samples, _BATCH):
         batch = result[:, start : start + _BATCH]
         draws = _short(backend.normal((points, batch.shape[1]), generator, factor.device))
@@ -82,12 +93,30 @@ def extremes(
             end = top + band
             # With `out`, autocast leaves the product alone.
             torch.mm(factor[top:end, :end], draws[:end], out=paths[top:end])
-        for level in range(order + 1):
-            stride = 1 << (order - level)
+        for level, stride in enumerate(strides):
             batch[0, :, level] = paths[stride - 1 :: stride].amax(0)
             batch[1, :, level] = -paths[stride - 1 :: stride].amin(0)
     # The bridge is zero below every score. A failed factor gives NaN, for the caller to see.
     return result.clamp_(min=0).masked_fill_(failed != 0, torch.nan)
+
+
+def expected_maxima(
+    covariance: Tensor, samples: int, order: int, generator: torch.Generator | None
+) -> Tensor:
+    """``[order + 1]`` means of ``extremes``, at least as precise as from ``samples`` samples.
+
+    Most of a maximum's variance shows on a very coarse grid, where samples are cheap. So the full
+    grid is only asked for the difference from that one.
+    """
+    stride = len(covariance) // _CONTROL_POINTS
+    if stride < _MIN_STRIDE or order > 1:
+        return extremes(covariance, samples, order, generator).mean((0, 1))
+    few = extremes(covariance, math.ceil(samples * _FINE_SHARE), order, generator, stride).mean(
+        (0, 1)
+    )
+    coarse = covariance[stride - 1 :: stride, stride - 1 :: stride]
+    many = extremes(coarse, math.ceil(samples * _COARSE_SHARE), 0, generator).mean()
+    return few[1:] - few[0] + many
 
 
 def richardson(estimates: Tensor) -> Tensor:

@@ -3,8 +3,7 @@
 Each shortcut has a pure-torch twin, which accelerators and the compiler take.
 """
 
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -118,83 +117,9 @@ def normal(
     return torch.randn(shape, generator=generator, dtype=torch.float32, device=source).to(device)
 
 
-def sort_values(values: Tensor) -> Tensor:
-    """Sort along the last axis. On the CPU, NumPy's vectorized sort is several times faster."""
-    if on_host(values):
-        return torch.from_numpy(np.sort(values.detach().numpy(), axis=-1))
-    # The legacy ONNX exporter cannot take a negative axis.
-    return values.sort(dim=values.ndim - 1).values
-
-
-def sort_rows_in_place(values: Tensor) -> None:
-    """Sort each row of a large ``[n, K]`` tensor, in bounded memory."""
-    if not on_host(values):
-        for part in chunks(values.shape[0], values.shape[1], values.device):
-            values[part] = values[part].sort(dim=1).values
-    elif values.numel() < 4 * CPU_CHUNK:
-        values.numpy().sort()
-    else:
-        # NumPy sorts on one thread, but releases the GIL.
-        threads = torch.get_num_threads()
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(lambda rows: rows.sort(), np.array_split(values.numpy(), threads)))
-
-
-def sort_with_order(probabilities: Tensor) -> tuple[Tensor, Tensor]:
-    """Sort ``[n, K]`` non-negative rows, and say where each value came from."""
-    if not (on_host(probabilities) and probabilities.dtype == torch.float32):
-        ascending, order = probabilities.sort(dim=1)
-        return ascending, order
-    # Non-negative floats order as their bits do, so value and index sort as one integer.
-    packed = probabilities.view(torch.int32).long().bitwise_left_shift_(32)
-    packed.bitwise_or_(torch.arange(packed.shape[1], device=CPU))
-    sort_rows_in_place(packed)
-    return (packed >> 32).int().view(torch.float32), packed.bitwise_and_(0xFFFFFFFF)
-
-
-def ordinals(values: Tensor) -> Tensor:
-    """Int64 numbers of 32 bits that order as these float32 values do."""
-    bits = (values + 0).view(torch.int32)  # Adding zero turns -0 into 0.
-    return (bits >> 31).bitwise_and_(0x7FFFFFFF).bitwise_xor_(bits).long()
-
-
-def stable_order(values: Tensor) -> Tensor:
-    """The stable argsort along the last axis, of floats without NaN or of indices."""
-    if not on_host(values) or values.dtype == torch.float64:
-        return values.argsort(dim=-1, stable=True)
-    keys = ordinals(values) if values.is_floating_point() else values
-    packed = (keys << 32).bitwise_or_(torch.arange(values.shape[-1], device=CPU))
-    return sort_values(packed).bitwise_and_(0xFFFFFFFF)
-
-
-def top_class(values: Tensor) -> Tensor:
-    """``[n]`` first places of each row's largest value. NumPy's argmax is vectorized."""
-    if on_host(values) and values.dtype != torch.bfloat16:
-        return torch.from_numpy(values.numpy().argmax(1))
-    return values.argmax(1)
-
-
-def count_up_to(values: Tensor, points: Tensor, sides: Sequence[bool]) -> Tensor:
-    """``[sides, points]`` counts of the values below ascending points or, for True, up to them."""
-    if on_host(values):
-        # Sorting the many is cheaper than searching for each of them.
-        ascending = np.sort(values.numpy(), axis=None)
-        found = [ascending.searchsorted(points.numpy(), "right" if s else "left") for s in sides]
-        return torch.from_numpy(np.stack(found))
-    ones = torch.ones((), dtype=torch.int64, device=values.device).expand(values.shape)
-    return torch.stack([sum_up_to(values, ones, points, side) for side in sides])
-
-
-def sum_up_to(values: Tensor, weights: Tensor, points: Tensor, inclusive: bool) -> Tensor:
-    """The weight of the values below each of the ascending points, or up to them."""
-    places = torch.searchsorted(points, values.flatten().contiguous(), right=not inclusive)
-    return (
-        weights.new_zeros(len(points) + 1).scatter_add_(0, places, weights.flatten())[:-1].cumsum(0)
-    )
-
-
-def count_in_rows(ascending: Tensor, values: Tensor, inclusive: bool = False) -> Tensor:
-    """``[n, 1]`` counts of each sorted row's entries below its ``[n, 1]`` value, or up to it."""
-    if is_traced():  # ONNX has no searchsorted.
-        return (ascending <= values if inclusive else ascending < values).sum(1, keepdim=True)
-    return torch.searchsorted(ascending, values.contiguous(), right=inclusive)
+def blank_like(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """An uninitialized tensor of the same shape. NumPy asks for huge pages, which fill faster."""
+    if not on_host(values) or values.numel() < CPU_CHUNK:
+        return values.new_empty(values.shape, dtype=dtype)
+    raw = np.empty(values.numel() * dtype.itemsize, np.uint8)
+    return torch.from_numpy(raw).view(dtype).view(values.shape)

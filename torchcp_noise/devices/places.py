@@ -58,16 +58,18 @@ class Single:
 
     def __init__(self, probabilities: Tensor, classes: Tensor) -> None:
         self._all, self._own = probabilities, probabilities.gather(1, classes)
-
-    def _count(self, mask: Tensor) -> Tensor:
-        return mask.sum(1, keepdim=True, dtype=self._all.dtype)
+        # One for a less probable class, and minus one for a more probable. Masks are slower.
+        signs = (self._own - probabilities).sign_()
+        self._less = signs.clamp(min=0)
+        self._count_less = self._less.sum(1, keepdim=True)
+        self._count_more = self._count_less - signs.sum(1, keepdim=True)
 
     def masses(self) -> tuple[Tensor, Tensor]:
         """As ``Sorted``'s, and never above them, though the sums run in another order."""
         values, size = self._all, self._all.shape[1]
         wide = torch.float64 if backend.has_float64(values.device) else values.dtype
-        below = (values * (values < self._own)).sum(1, keepdim=True, dtype=wide)
-        through = below + self._own.to(wide) * self._count(values == self._own)
+        below = (values * self._less).sum(1, keepdim=True, dtype=wide)
+        through = below + self._own.to(wide) * (size - self._count_less - self._count_more)
         # A CPU's running sum is in float64, term by term. An accelerator's is a tree.
         error = size * torch.finfo(torch.float64).eps
         if values.device.type != "cpu":
@@ -75,7 +77,7 @@ class Single:
         return (below * (1 - error)).to(values.dtype), (through * (1 - error)).to(values.dtype)
 
     def ranks(self) -> tuple[Tensor, Tensor]:
-        return self._count(self._all > self._own), self._count(self._all >= self._own)
+        return self._count_more, self._all.shape[1] - self._count_less
 
     def top(self) -> Tensor:
         return self._all.amax(1, keepdim=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..devices import backend, workers
+from ..devices import backend, sorting, workers
 from ..inputs.outputs import working_dtype
 from ..noise.channel import Channel, Dense
 
@@ -34,7 +34,7 @@ def top_of(values: Tensor, inputs: str) -> Top:
 
     def work(part: slice) -> None:
         rows = values[part].to(dtype)
-        classes[part] = backend.top_class(rows)
+        classes[part] = sorting.top_class(rows)
         chances[part] = (rows.softmax(1) if inputs == "logits" else rows).amax(1)
 
     workers.fill(work, backend.chunks(len(values), values.shape[1], values.device), values)
@@ -99,7 +99,7 @@ class Agreement:
     def add_scores(self, scores: Tensor, labels: Tensor) -> None:
         """Count rows of which only the ``[n, K]`` scores are known. The least marks the top."""
         self.add(Top(scores.argmin(1), None), labels)
-        self.table[-1:] += (backend.top_class(scores) == labels).sum().to(self.table.device)
+        self.table[-1:] += (sorting.top_class(scores) == labels).sum().to(self.table.device)
 
     def leave_out(self, chances: Tensor, kept: Tensor) -> None:
         """Count the rows outside the ``[n]`` mask by their top probabilities, which may be NaN."""

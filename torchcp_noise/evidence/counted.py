@@ -5,10 +5,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..devices import backend
+from ..devices import backend, sorting
 from ..noise.channel import Channel, Uniform
+from . import bunched
 from .signed_cdf import SignedCDF
 from .walk import Order, Staircase, random_ranks, slack, weight_up_to
+
+_MAX_COUNTED = 1 << 21
 
 
 class CountedCDF(SignedCDF):
@@ -42,14 +45,45 @@ class CountedCDF(SignedCDF):
             return super().walk(generator, whole)
         ranks = random_ranks(self.num_samples, generator, self.scores.device)
         order, own = Order(ranks, False, self.labelled), self.scores.gather(1, self.labels[:, None])
-        keys = backend.sort_values(order.keys(own[:, 0], slice(None)))
-        (limits,) = weight_up_to(self.scores, self.labels, self.channel, keys, (False,), order)
+        limits = self._before(self.channel, order, order.keys(own[:, 0], slice(None)).sort().values)
         return Staircase.from_limits(self.labelled, limits, [self.num_samples], whole=whole)
+
+    def _before(self, channel: Uniform, order: Order, keys: Tensor) -> Tensor:
+        """G just before the labelled scores, whose ascending keys these are."""
+        return weight_up_to(self.scores, self.labels, channel, keys, (False,), order)[0]
+
+
+class BunchedCDF(CountedCDF):
+    """The same answers again, by the shortcuts for many scores just below one."""
+
+    @cached_property
+    def _steps(self) -> Tensor:
+        return bunched.steps(self.scores, self.labels, self.channel, self.labelled)
+
+    def _before(self, channel: Uniform, order: Order, keys: Tensor) -> Tensor:
+        points, below, through = self.labelled, self._steps[0], self._steps[1]
+        first, last = sorting.count_up_to(points, points, (False, True))
+        # Whatever the order within a run of ties, G before a labelled score lies between these.
+        most = below + channel.diagonal * (last - first - 1).double()
+        least = through - channel.diagonal * (last - first).double()
+        # The order matters only in runs that may hold a step of the staircase.
+        later = most.flip(0).cummin(0).values.flip(0).clamp(max=self.num_samples)
+        unsettled = (least <= later) & (most - least > slack(self.num_samples) / 100)
+        if not unsettled.any():
+            return most
+        found, rows = bunched.tied_with(self.scores, points[unsettled])
+        (before,) = sorting.count_up_to(order.keys(found, rows), keys, (False,))
+        before -= sorting.count_up_to(found, points, (False,))[0]
+        own = torch.arange(len(points), device=points.device) - first
+        return torch.where(unsettled, below + channel.total_weight(before, own), most)
 
 
 def exact_evidence(
     scores: Tensor, labels: Tensor, channel: Channel, columns: Tensor | None = None
 ) -> SignedCDF:
-    """The faster of the two exact forms. Pruning by a histogram pays for a dense T on a CPU."""
-    counted = isinstance(channel, Uniform) or backend.wide_device(scores.device).type != "cpu"
-    return (CountedCDF if counted else SignedCDF)(scores, labels, channel, columns)
+    """The fastest of the exact forms. On a CPU, many scores are not worth searching one by one."""
+    kind: type[SignedCDF] = CountedCDF
+    limit = _MAX_COUNTED if isinstance(channel, Uniform) else _MAX_COUNTED // 64
+    if backend.wide_device(scores.device).type == "cpu" and scores.numel() > limit:
+        kind = BunchedCDF if scores.numel() > _MAX_COUNTED and bunched.suits(scores) else SignedCDF
+    return kind(scores, labels, channel, columns)

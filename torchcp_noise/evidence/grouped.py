@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ..devices import backend
+from ..devices import sorting
 from ..inputs.groups import Groups
 from ..inputs.names import Names
 from ..noise.channel import Channel, Uniform
@@ -63,7 +63,7 @@ class GroupedRows(Grouped):
         self._rows, self._member_of = rows, groups.member_of.to(rows.scores.device)
 
     def parts(self) -> Iterator[Evidence]:
-        return map(self._rows.select, backend.stable_order(self._member_of).split(self.sizes))
+        return map(self._rows.select, sorting.stable_order(self._member_of).split(self.sizes))
 
     def _staircase(self, scores: Tensor, labels: Tensor, channel: Channel) -> Staircase:
         if isinstance(channel, Uniform):
@@ -72,9 +72,9 @@ class GroupedRows(Grouped):
         else:
             rows, classes = (channel.weights(labels) > 0).nonzero(as_tuple=True)
             points = scores[rows, classes]
-        ascending = backend.stable_order(points)
+        ascending = sorting.stable_order(points)
         order = Order(self._member_of, True, points[ascending])
-        place = ascending[backend.stable_order(self._member_of[rows[ascending]])]
+        place = ascending[sorting.stable_order(self._member_of[rows[ascending]])]
         points, rows = points[place], rows[place]
         (below,) = weight_up_to(scores, labels, channel, order.keys(points, rows), (False,), order)
         # Each row's weights sum to one, so the groups before add just their count.

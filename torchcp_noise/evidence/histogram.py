@@ -5,12 +5,15 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from ..devices import workers
 from ..devices.backend import CPU, chunks
 from ..noise.channel import Channel, Dense, Uniform
 
 # Distances from 0 and from 1 are resolved between these, which are 64 octaves of float32 bits.
 _NEAREST, _FARTHEST = 2.0**-40, 2.0**24
 _SPAN = 64 << 23
+# A thread counts this many chunks into a table of its own.
+_CHUNKS_PER_TABLE = 8
 
 
 def _log_size(values: Tensor, sign: int) -> Tensor:
@@ -69,18 +72,32 @@ class Histogram:
 
     def add(self, scores: Tensor, labels: Tensor) -> None:
         """Count ``[n, K]`` scores with ``[n]`` noisy labels."""
-        one = self.table.new_ones(1)
-        for part in chunks(len(scores), scores.shape[1], scores.device):
-            index = bin_of(scores[part], self.bins)
-            own = index.gather(1, labels[part, None]).flatten()
-            index = index.flatten()
-            self.counts.scatter_add_(0, index, one.expand(len(index)))
-            self.labelled.scatter_add_(0, own, one.expand(len(own)))
-            if isinstance(self.channel, Dense):
-                weights = self.channel.weights(labels[part]).flatten()
-                # The sign bit, spread to 0 or -1, sends negative weights to the next row.
-                index.sub_(weights.view(torch.int64) >> 63, alpha=self.bins)
-                self.table[2:].view(-1).scatter_add_(0, index, weights)
+
+        def count(span: slice, table: Tensor) -> Tensor:
+            for part in chunks(span.stop - span.start, scores.shape[1], scores.device):
+                self._count(scores[span][part], labels[span][part], table)
+            return table
+
+        spans = list(chunks(len(scores), scores.shape[1], scores.device, _CHUNKS_PER_TABLE))
+        if len(spans) == 1:
+            count(spans[0], self.table)
+            return
+        for table in workers.each_chunk(
+            lambda s: count(s, torch.zeros_like(self.table)), spans, scores
+        ):
+            self.table += table
+
+    def _count(self, scores: Tensor, labels: Tensor, table: Tensor) -> None:
+        one, index = table.new_ones(1), bin_of(scores, self.bins)
+        own = index.gather(1, labels[:, None]).flatten()
+        index = index.flatten()
+        table[0].scatter_add_(0, index, one.expand(len(index)))
+        table[1].scatter_add_(0, own, one.expand(len(own)))
+        if isinstance(self.channel, Dense):
+            weights = self.channel.weights(labels).flatten()
+            # The sign bit, spread to 0 or -1, sends negative weights to the next row.
+            index.sub_(weights.view(torch.int64) >> 63, alpha=self.bins)
+            table[2:].view(-1).scatter_add_(0, index, weights)
 
     def signed(self) -> tuple[Tensor, Tensor]:
         """``[bins]`` positive and negative weight."""

@@ -11,7 +11,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ..devices import backend, workers
+from ..devices import backend, sorting, workers
 from ..noise.channel import Channel, weighted_hits
 from .histogram import Histogram, bin_of, upper_edges
 from .protocol import sample_capacity
@@ -53,7 +53,7 @@ class SignedCDF:
     @cached_property
     def labelled(self) -> Tensor:
         """``[n]`` scores at the noisy labels, ascending."""
-        return backend.sort_values(self.scores.gather(1, self.labels[:, None])[:, 0])
+        return sorting.sort_values(self.scores.gather(1, self.labels[:, None])[:, 0])
 
     @cached_property
     def _histogram(self) -> Histogram:
@@ -159,8 +159,8 @@ class SignedCDF:
         points, limits = self.scores.new_empty(0), leaving.new_empty(0)
         result = Staircase(points, limits)
         for batch, rows in self._rises(wanted):
-            order = Order(ranks, False, backend.sort_values(batch))
-            keys = backend.sort_values(order.keys(batch, rows))
+            order = Order(ranks, False, sorting.sort_values(batch))
+            keys = sorting.sort_values(order.keys(batch, rows))
             points, place = torch.cat([result.points, order.reference]).sort()
             earlier = result.levels - (0 if whole else slack(self.num_samples))
             limits = torch.cat([earlier, self.at(order.reference, (order, keys))])

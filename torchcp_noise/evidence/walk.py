@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..devices import backend, workers
+from ..devices import backend, sorting, workers
 from ..noise.channel import Channel, Uniform
 
 # Scores that are sorted together when they are counted, unless the points are more still.
@@ -109,7 +109,7 @@ class Order(NamedTuple):
         """The keys of ``[m]`` or ``[m, K]`` scores of these rows."""
         tags = self.tags[rows] if scores.ndim == 1 else self.tags[rows, None]
         if scores.dtype == torch.float32:
-            codes = backend.ordinals(scores)
+            codes = sorting.ordinals(scores).long()
         else:
             scores = scores.contiguous()
             codes = torch.searchsorted(self.reference, scores)
@@ -136,11 +136,11 @@ def weight_up_to(
         return values if order is None else order.keys(values, part)
 
     def counted(part: slice) -> Tensor:
-        return backend.count_up_to(keys(scores[part], part), points, sides)
+        return sorting.count_up_to(keys(scores[part], part), points, sides)
 
     def weighed(part: slice) -> Tensor:
         entries, weights = keys(scores[part], part), channel.weights(labels[part])
-        return torch.stack([backend.sum_up_to(entries, weights, points, side) for side in sides])
+        return torch.stack([sorting.sum_up_to(entries, weights, points, side) for side in sides])
 
     uniform = isinstance(channel, Uniform)
     scale = max(_COUNTED_CHUNK, 4 * len(points)) // (1 << 18)
@@ -152,5 +152,4 @@ def weight_up_to(
         return total
     # Only two weights occur, so counts are enough.
     own = keys(scores.gather(1, labels[:, None])[:, 0], slice(None))
-    labelled = backend.count_up_to(own, points, sides).double()
-    return channel.diagonal * labelled + channel.off_diagonal * (total - labelled)
+    return channel.total_weight(total, sorting.count_up_to(own, points, sides))

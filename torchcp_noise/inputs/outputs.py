@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import workers
 from ..devices.backend import chunks, on_host
 from .arrays import IGNORE_INDEX, as_tensor, first_true
 from .names import Naming, column_names, reordering
@@ -140,9 +141,11 @@ def kept_rows(labels: Tensor) -> Tensor | None:
 
 def row_maxima(values: Tensor) -> Tensor:
     """``[n]`` largest entries of ``[n, K]`` values, and NaN for a row that holds one."""
-    top = values.amax(1)
-    # On MPS, the amax of torch 2.4 can skip a NaN.
-    return top if on_host(values) else top.masked_fill(values.isnan().any(1), torch.nan)
+    if not on_host(values):
+        # On MPS, the amax of torch 2.4 can skip a NaN.
+        return values.amax(1).masked_fill(values.isnan().any(1), torch.nan)
+    parts = chunks(max(len(values), 1), values.shape[1], values.device, 8)
+    return torch.cat(list(workers.each_chunk(lambda part: values[part].amax(1), parts, values)))
 
 
 def _first_bad(bad: Tensor, kept: Tensor | None) -> int | None:

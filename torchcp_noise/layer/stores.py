@@ -8,7 +8,7 @@ from torch import Tensor
 from ..audit.checked import Checked
 from ..audit.completed import Audit
 from ..calibration.examples import Examples
-from ..devices import backend, distributed
+from ..devices import backend, distributed, sorting
 from ..evidence.grouped import Grouped, GroupedRows
 from ..evidence.sketch import Sketch
 from ..inputs.groups import Groups
@@ -139,7 +139,7 @@ class SketchStore:
         scores = basis.settings.scorer()(rows.values.to(basis.device), basis.dtype, generator)
         parts: dict[Name | None, Any] = {None: slice(None)}
         if rows.groups is not None:
-            members = backend.stable_order(rows.groups.member_of.to(basis.device))
+            members = sorting.stable_order(rows.groups.member_of.to(basis.device))
             parts = dict(zip(rows.groups.names, members.split(rows.groups.sizes()), strict=True))
         for name, part in parts.items():
             self.sketches[name] = self.sketches.get(name) or _blank(basis)

@@ -19,9 +19,20 @@ from ..inputs.labels import LabelReader
 from ..inputs.outputs import unwrap, working_dtype
 from ..noise.contamination import Contamination
 from ..noise.model import NoiseModel
-from .pool import Pool, already_collated
+from .pool import Pool
 
 _EM_STEPS = 3
+
+
+def scheduled(network: nn.Module, rates: Sequence[float], weight_decay: float) -> Any:
+    """AdamW with a rate for each epoch, of which the last holds, as Lightning takes it."""
+    optimizer = torch.optim.AdamW(
+        network.parameters(), rates[0], weight_decay=weight_decay, foreach=True
+    )
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda epoch: rates[min(epoch, len(rates) - 1)] / rates[0]
+    )
+    return {"optimizer": optimizer, "lr_scheduler": schedule}
 
 
 class NoiseEstimator(LightningModule):
@@ -80,7 +91,7 @@ class NoiseEstimator(LightningModule):
         pool = Pool(noisy, clean, LabelReader.checked(self.contamination.num_classes, classes))
         options = {"shuffle": "sampler" not in options, **options}
         size = whole(batch_size, "batch_size", 1)
-        return DataLoader(pool, size, collate_fn=already_collated, **options)
+        return pool.loader(size, **options)
 
     def noise_model(self) -> NoiseModel:
         """The current estimate. One that is singular or badly conditioned is an error."""
@@ -99,12 +110,7 @@ class NoiseEstimator(LightningModule):
         self.contamination.requires_grad_(True)
 
     def configure_optimizers(self) -> Any:
-        first = self.rates[0]
-        optimizer = torch.optim.AdamW(
-            self.backbone.parameters(), first, weight_decay=self.weight_decay, foreach=True
-        )
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda e: self._rate(e) / first)
-        return {"optimizer": optimizer, "lr_scheduler": schedule}
+        return scheduled(self.backbone, self.rates, self.weight_decay)
 
     def _rate(self, epoch: int) -> float:
         return self.rates[min(epoch, len(self.rates) - 1)]

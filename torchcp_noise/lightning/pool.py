@@ -78,6 +78,10 @@ class Pool(Dataset[Any]):
             device = pairs[0][0].device
             self.joined = [torch.cat([a, b.to(device)]) for a, b in zip(*pairs, strict=True)]
 
+    def loader(self, batch_size: int, **options: Any) -> DataLoader[Any]:
+        """A loader of whole batches."""
+        return DataLoader(self, batch_size, collate_fn=already_collated, **options)
+
     def __len__(self) -> int:
         return sum(map(len, self.parts))
 

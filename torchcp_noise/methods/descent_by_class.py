@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..bounds.reserves import Reserves
-from ..devices import backend, workers
+from ..devices import backend, sorting, workers
 from ..evidence.signed_cdf import SignedCDF
 from ..evidence.walk import random_ranks, slack
 from ..inputs.names import named
@@ -52,7 +52,7 @@ class DescentByClass(Method, pickled_as="descent_by_class"):
 
         def walk(part: slice) -> None:
             scores = data.scores[by_key, part].T.contiguous()
-            order = backend.stable_order(-scores)
+            order = sorting.stable_order(-scores)
             passed = (
                 data.channel.entries(classes[part], labels[order]).cumsum(1) > levels[part, None]
             )

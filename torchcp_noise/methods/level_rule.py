@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..bounds.levels import least_level, miss_chances
-from ..devices.backend import sort_values
+from ..devices.sorting import sort_values
 from ..evidence.walk import Staircase, by_group
 from ..noise.model import NoiseModel
 from .method import Method, Problem, PValues, Solution, too_few_rows

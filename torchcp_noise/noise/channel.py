@@ -46,9 +46,9 @@ class Dense:
         """``[n, K]`` weights of the rows with these ``[n]`` noisy labels."""
         return self.by_noisy.index_select(0, labels)
 
-    def chances(self, labels: Tensor) -> Tensor:
+    def chances(self, labels: Tensor, dtype: torch.dtype) -> Tensor:
         """``[n, K]`` chances of these ``[n]`` noisy labels under each clean one."""
-        return self.by_clean.T.index_select(0, labels)
+        return self.by_clean.T.index_select(0, labels).to(dtype)
 
     def entries(self, classes: Tensor, labels: Tensor) -> Tensor:
         """``W[classes, labels]``, broadcast."""
@@ -130,6 +130,11 @@ class Uniform:
         """The weight of the score at the noisy label."""
         return 1 - (self.num_classes - 1) * self.off_diagonal
 
+    def total_weight(self, count: Tensor, labelled: Tensor) -> Tensor:
+        """The weight of ``count`` scores, of which ``labelled`` are at their row's noisy label."""
+        labelled = labelled.double()
+        return self.diagonal * labelled + self.off_diagonal * (count - labelled)
+
     def to(self, device: torch.device) -> "Uniform":
         return self
 
@@ -138,9 +143,9 @@ class Uniform:
         weights = labels.new_full(shape, self.off_diagonal, dtype=torch.float64)
         return weights.scatter_(1, labels[:, None], self.diagonal)
 
-    def chances(self, labels: Tensor) -> Tensor:
+    def chances(self, labels: Tensor, dtype: torch.dtype) -> Tensor:
         shape, flipped = (labels.shape[0], self.num_classes), self.epsilon / self.num_classes
-        chances = labels.new_full(shape, flipped, dtype=torch.float64)
+        chances = labels.new_full(shape, flipped, dtype=dtype)
         return chances.scatter_(1, labels[:, None], 1 - self.epsilon + flipped)
 
     def entries(self, classes: Tensor, labels: Tensor) -> Tensor:

@@ -30,13 +30,17 @@ class Contamination(nn.Module):
 
     def forward(self, log_probabilities: Tensor) -> Tensor:
         """``[..., K]`` clean log-probabilities to noisy ones, in at least float32."""
-        if log_probabilities.shape[-1] != self.num_classes:
-            raise ValueError(
-                f"Got {log_probabilities.shape[-1]} classes on the last axis, but the "
-                f"contamination layer has {self.num_classes}. Check the backbone's last layer."
-            )
+        self.check_width(log_probabilities)
         with without_autocast(log_probabilities.device):
             return self._mix(_widen(log_probabilities))
+
+    def check_width(self, outputs: Tensor) -> None:
+        """Refuse a backbone's outputs if they have another number of classes."""
+        if outputs.shape[-1] != self.num_classes:
+            raise ValueError(
+                f"Got {outputs.shape[-1]} classes on the last axis, but the contamination layer "
+                f"has {self.num_classes}. Check the backbone's last layer."
+            )
 
     def penalty(self) -> Tensor:
         """The term to add to the loss. It is zero but for ``LogDetContamination``."""
@@ -51,6 +55,14 @@ class Contamination(nn.Module):
 
     def current_epsilon(self) -> Tensor:
         """The ε of randomized response with the same mean diagonal."""
+        return (1 - _widen(self.kept().detach()).mean()) * self.num_classes / (self.num_classes - 1)
+
+    def log_chances(self, labels: Tensor) -> Tensor:
+        """``[n, K]`` log-chances of ``[n]`` noisy labels under each clean one."""
+        raise NotImplementedError
+
+    def kept(self) -> Tensor:
+        """The ``[K]`` diagonal of T."""
         raise NotImplementedError
 
     def expected_counts(self, log_probabilities: Tensor, labels: Tensor) -> Tensor:
@@ -97,11 +109,16 @@ class RandomizedResponseContamination(Contamination):
         redrawn = logsigmoid(logit) - math.log(self.num_classes)
         return torch.logaddexp(log_probabilities + logsigmoid(-logit), redrawn)
 
+    def log_chances(self, labels: Tensor) -> Tensor:
+        redrawn = logsigmoid(self.logit) - math.log(self.num_classes)
+        same = labels[:, None] == torch.arange(self.num_classes, device=labels.device)
+        return torch.where(same, torch.logaddexp(logsigmoid(-self.logit), redrawn), redrawn)
+
+    def kept(self) -> Tensor:
+        return (1 - self.logit.sigmoid() * (1 - 1 / self.num_classes)).expand(self.num_classes)
+
     def _estimate(self, weight: Tensor) -> Tensor:
         return weight.sigmoid()
-
-    def current_epsilon(self) -> Tensor:
-        return _widen(self.logit.detach()).sigmoid()
 
     def _counts(self, log_probabilities: Tensor, labels: Tensor) -> Tensor:
         own = log_probabilities.gather(1, labels[:, None])[:, 0]
@@ -138,12 +155,14 @@ class SoftmaxContamination(Contamination):
         mixed = (clean - by_example).exp() @ (log_matrix.T - by_row).exp()
         return (mixed.clamp(min=torch.finfo(wide).tiny).log() + by_row + by_example).to(dtype)
 
+    def log_chances(self, labels: Tensor) -> Tensor:
+        return self.logits.log_softmax(0)[labels]
+
+    def kept(self) -> Tensor:
+        return self.logits.softmax(0).diagonal()
+
     def _estimate(self, weight: Tensor) -> Tensor:
         return weight.softmax(0)
-
-    def current_epsilon(self) -> Tensor:
-        flipped = 1 - _widen(self.logits.detach()).softmax(0).diagonal().mean()
-        return flipped * self.num_classes / (self.num_classes - 1)
 
     def _counts(self, log_probabilities: Tensor, labels: Tensor) -> Tensor:
         log_matrix = self.logits.to(log_probabilities.dtype).log_softmax(0)

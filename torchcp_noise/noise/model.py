@@ -36,6 +36,8 @@ class NoiseModel(Versioned):
     _epsilon: float
     graph: Tensor | None = None
     naming: Naming = Naming()
+    # What `estimate_noise` saw on held-out rows. It is not saved.
+    history: Any = None
 
     def __init__(self, matrix: Any) -> None:
         with torch.inference_mode(False):
@@ -214,6 +216,12 @@ class NoiseModel(Versioned):
         twin._epsilon = self._epsilon if epsilon is None else epsilon
         twin.naming, twin.graph = naming or self.naming, self.graph
         return twin
+
+    def scaled(self, share: float) -> "NoiseModel":
+        """With every error rate multiplied by ``share``, which is at most one."""
+        if isinstance(self.channel, Uniform):
+            return NoiseModel.randomized_response(self.num_classes, share * self.channel.epsilon)
+        return NoiseModel(_mixture(self.num_classes, 0, self._device).lerp(self.matrix, share))
 
     def aligned(self, naming: Naming) -> "NoiseModel":
         """With its classes in the order of the outputs' columns."""

@@ -59,8 +59,7 @@ class Asymptotic(Adaptive):
             steps = max(1, min(steps, len(scores) >> self.order))
         grid = _GRIDS[self.grid](scores.gather(1, labels[:, None])[:, 0], steps << self.order)
         covariance = bridge.covariance(scores, labels, data.channel, grid)
-        maxima = bridge.extremes(covariance, self.samples, self.order, problem.generator)
-        estimates = maxima.mean((0, 1))
+        estimates = bridge.expected_maxima(covariance, self.samples, self.order, problem.generator)
         # The supremum is at least the maximum over any grid.
         supremum = bridge.richardson(estimates).maximum(estimates[-1])
         # A few rows, or tied ones, can show no variance at all. Never ask less than `standard`.
