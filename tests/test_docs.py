@@ -22,7 +22,7 @@ def test_a_pages_code_runs_and_its_sets_cover(path, tmp_path, monkeypatch):
     logits, noisy, clean, _ = noisy_problem(6000, noise=tn.NoiseModel.randomized_response(10, 0.2))
     # What the README's first lines take for granted.
     names = {"logits": logits[:3000], "noisy_labels": noisy[:3000], "test_logits": logits[3000:]}
-    names["test_labels"] = clean[3000:]
+    names |= {"test_labels": clean[3000:], "true_labels": clean[:3000], "weak_labels": noisy[:3000]}
     for block in CODE[path]:
         exec(compile(block, str(path), "exec"), names)
     assert 0.87 < metrics.Coverage()(names["sets"], names["test_labels"]) < 0.96

@@ -3,6 +3,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torchcp_noise as tn
+from tests.audit import cases
 from tests.helpers import noisy_problem, random_noise
 from torchcp_noise import plots
 
@@ -44,3 +45,11 @@ def test_runs_are_averaged_by_method_and_size():
     assert right.lines[0].get_xydata().tolist() == [[5, 4], [9, 2]]
     with pytest.raises(ValueError, match="keys"):
         plots.plot_against_n([{"n": 1}])
+
+
+def test_the_audits_curve_holds_the_true_coverage_within_its_band():
+    scores = tn.APS()(cases.LOGITS)
+    ax = plots.plot_audit(scores, cases.audit(), thresholds={"mine": 0.8}, ax=Figure().subplots())
+    points, values = ax.lines[0].get_data()
+    assert max(abs(x - y) for x, y in zip(points, values, strict=True) if x > 0.8) < 0.06
+    assert [text.get_text() for text in ax.get_legend().texts][::2] == ["95% interval", "mine, 0.8"]

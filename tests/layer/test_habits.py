@@ -67,8 +67,11 @@ def test_abstaining_on_hard_rows_gets_a_warning_that_points_to_the_audit(bins):
         LOGITS.split(64), NOISY.masked_fill(HARD, -100).split(64), strict=True
     ):
         streamed.update(outputs, labels)
-    with pytest.warns(UserWarning, match="less confident.*only for rows like.*plan_audit"):
+    with pytest.warns(
+        UserWarning, match="less confident.*only for rows like.*plan_audit"
+    ) as caught:
         streamed.compute()
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("length", [6, 30])

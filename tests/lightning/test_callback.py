@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import (
     StochasticWeightAveraging,
 )
 from lightning.pytorch.loggers import CSVLogger
-from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
+from torch.utils.data import DataLoader, RandomSampler, TensorDataset, WeightedRandomSampler
 
 import torchcp_noise as tn
 from tests.helpers import QUICK, seeded
@@ -213,6 +213,11 @@ def test_a_reweighting_loader_gets_a_warning(tmp_path):
     loader = DataLoader(CALIBRATION, 64, sampler=WeightedRandomSampler(torch.rand(501), 501))
     with pytest.warns(UserWarning, match="reweights"):
         trainer(tmp_path, ConformalCallback(layer(), loader), max_epochs=1).fit(Classifier())
+    loader = DataLoader(CALIBRATION, 64, sampler=RandomSampler(CALIBRATION, True, 5000))
+    callback = ConformalCallback(layer(), loader)
+    with pytest.warns(UserWarning, match="repeats rows.*each row once"):
+        trainer(tmp_path, callback, max_epochs=1).fit(Classifier())
+    assert callback.layer.calibration.num_samples == 501
 
 
 @pytest.mark.parametrize("audited", [False, True])

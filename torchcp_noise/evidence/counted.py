@@ -64,7 +64,7 @@ class BunchedCDF(CountedCDF):
         points, below, through = self.labelled, self._steps[0], self._steps[1]
         first, last = sorting.count_up_to(points, points, (False, True))
         # Whatever the order within a run of ties, G before a labelled score lies between these.
-        most = below + channel.diagonal * (last - first - 1).double()
+        most: Tensor = below + channel.diagonal * (last - first - 1).double()
         least = through - channel.diagonal * (last - first).double()
         # The order matters only in runs that may hold a step of the staircase.
         later = most.flip(0).cummin(0).values.flip(0).clamp(max=self.num_samples)

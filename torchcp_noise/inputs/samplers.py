@@ -76,14 +76,19 @@ def _dataset_repeats(dataset: Any) -> bool:
     return len(set(map(id, parts))) < len(parts) or any(map(_dataset_repeats, parts))
 
 
-def check_sampling(loader: Any) -> None:
-    """Warn if the loader does not yield each row at most once, and all with the same chance."""
+def sampling_fault(loader: Any) -> str | None:
+    """Why the loader does not yield each row at most once, and all with the same chance."""
     dataset = getattr(loader, "dataset", None)
     iterable = isinstance(dataset, data.IterableDataset)
     rows = len(dataset) if isinstance(dataset, Sized) and not iterable else None
     faults = [_sampler_fault(sampler, rows) for sampler in _samplers(loader)]
     faults.append("dataset holds some rows more than once" if _dataset_repeats(dataset) else None)
-    if fault := next(filter(None, faults), None):
+    return next(filter(None, faults), None)
+
+
+def check_sampling(loader: Any) -> None:
+    """Warn of a ``sampling_fault``."""
+    if fault := sampling_fault(loader):
         warn(
             f"The calibration loader's {fault}. The guarantee needs rows drawn like the test data, "
             "each counted once, so the sets may be too large or cover too little. Use a plain "

@@ -1,5 +1,6 @@
 """The library's warnings."""
 
+import contextlib
 import inspect
 import os
 import warnings
@@ -16,7 +17,7 @@ class NoiseMismatchWarning(UserWarning):
 
 
 _PACKAGES = (os.path.dirname(os.path.dirname(__file__)), os.path.dirname(torch.__file__))
-_INTERNAL = tuple(path + os.sep for path in _PACKAGES)
+_INTERNAL = (*(path + os.sep for path in _PACKAGES), contextlib.__file__)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

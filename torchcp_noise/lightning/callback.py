@@ -11,6 +11,7 @@ from ..devices import distributed
 from ..devices.backend import CPU, lasting_tensors, wide_device
 from ..inputs import batches
 from ..inputs.arguments import choice, whole
+from ..inputs.samplers import sampling_fault
 from ..inputs.warnings import warn
 from ..layer import ConformalLayer
 from ..layer.fitting import check_loader
@@ -79,7 +80,9 @@ class ConformalCallback(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Looking the loader up now makes a wrong name fail before training, and not after.
         loader = find_loader(self.loader, trainer, pl_module)
-        check_loader(self.layer.settings, sharded(loader, None))
+        check_loader(self.layer.settings, used := sharded(loader, None))
+        if (fault := sampling_fault(loader)) and not sampling_fault(used):
+            warn(f"The calibration loader's {fault}, so the callback reads each row once instead.")
         use = other_use(loader, self.name, trainer)
         if use and trainer.is_global_zero:
             warn(

@@ -14,7 +14,7 @@ from ..inputs.arguments import number, random_source, whole
 from ..inputs.arrays import IGNORE_INDEX, first_true
 from ..inputs.indices import class_indices
 from ..inputs.labels import LabelReader, is_one_hot
-from ..inputs.names import Names, Naming
+from ..inputs.names import Names, Naming, listed
 from ..inputs.pickling import State, Versioned, exported
 from . import checks, pairs
 from .channel import Channel, Dense, Uniform
@@ -245,7 +245,9 @@ class NoiseModel(Versioned):
 
     def __repr__(self) -> str:
         kind = ".randomized_response" if isinstance(self.channel, Uniform) else ""
-        return f"NoiseModel{kind}(num_classes={self.num_classes}, epsilon={self.epsilon:.4g})"
+        size = f"num_classes={self.num_classes}"
+        names = f", classes=[{listed(self.classes)}]" if self.classes else ""
+        return f"NoiseModel{kind}({size}, epsilon={self.epsilon:.4g}{names})"
 
 
 def _mixture(size: int, epsilon: float, device: torch.device) -> Tensor:
