@@ -4,6 +4,9 @@ Classes of equal probability always get equal scores, so no result depends on ho
 numbered.
 """
 
+# The compiler of torch 2.4 cannot evaluate `Tensor | None` on a nested function.
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -19,6 +19,9 @@ LOGITS, NOISY, CLEAN, NOISE = noisy_problem(900, noise=random_noise(4, 0, 0.1))
 SCORES = ["aps", "lac", "raps", "saps", "margin"]
 EVERY_METHOD = [*METHODS, tn.FiniteSample(solver="torch"), tn.Asymptotic(steps=9, grid="uniform")]
 
+OLD_TORCH = torch.__version__ < "2.5"
+fake_cuda = pytest.mark.skipif(OLD_TORCH, reason="torch 2.4 wants a driver for fake CUDA tensors")
+
 
 def calibrated(method="last_crossing", logits=LOGITS, noise=NOISE, **options):
     method = QUICK if str(method).startswith("asymptotic") else method
@@ -72,6 +75,7 @@ def test_a_device_gives_the_cpus_threshold(method, device):
 
 @pytest.mark.parametrize("score", SCORES)
 @pytest.mark.parametrize("method", ["last_crossing", "label_conditional"])
+@fake_cuda
 def test_forward_traces_on_fake_cuda_tensors(score, method):
     layer = calibrated(method, score=score, allow_empty=False)
     layer.generator = None
@@ -82,6 +86,7 @@ def test_forward_traces_on_fake_cuda_tensors(score, method):
 
 @pytest.mark.parametrize("classes", [4, 40])
 @pytest.mark.parametrize("dense", [False, True])
+@fake_cuda
 def test_the_hot_kernels_trace_on_fake_cuda_tensors(classes, dense):
     noise = random_noise(classes, 0) if dense else tn.NoiseModel.randomized_response(classes, 0.1)
     with FakeTensorMode(allow_non_fake_inputs=True):
@@ -172,7 +177,7 @@ def test_a_calibrated_layer_compiles_once_for_all_batches_and_recalibrations(sco
     assert compiled(fresh[:30].clone()).equal(layer(fresh[:30]))
     layer.alpha = 0.1
     layer.calibrate(LOGITS, NOISY)
-    with torch._dynamo.config.patch(error_on_recompile=True):
+    with torch._dynamo.config.patch(error_on_recompile=not OLD_TORCH):
         assert compiled(fresh).equal(layer(fresh))
 
 
