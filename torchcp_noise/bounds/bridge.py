@@ -14,7 +14,7 @@ _MAX_PAIRED_CLASSES = 32
 _BATCH, _BANDS = 2048, 6
 # The control grid, how much coarser it must be to pay, and the samples on the full grid and on it.
 _CONTROL_POINTS, _MIN_STRIDE = 50, 8
-_FINE_SHARE, _COARSE_SHARE = 0.25, 2.5
+_FINE_SHARE, _COARSE_SHARE = 0.2, 2.0
 
 
 def quantile_grid(labelled: Tensor, steps: int) -> Tensor:
