@@ -138,7 +138,8 @@ def test_both_rules_are_the_literal_walk(problem, alpha):
 def test_counting_gives_what_pruning_gives(bunched, problem, whole):
     scores, labels, noise = problem
     scores = scores / 2 + 0.6  # Below, among and above the numbers that have a counter.
-    fast = BunchedCDF if bunched and scores.dtype == torch.float32 else CountedCDF
+    suited = scores.dtype == torch.float32 and noise in (NOISES["uniform"], NOISES["none"])
+    fast = BunchedCDF if bunched and suited else CountedCDF
     pruned, counted = (kind(scores, labels, noise.channel) for kind in (SignedCDF, fast))
     for wanted in torch.linspace(0.3, len(scores), 7).tolist():
         assert counted.first_crossing(wanted, 0.01) == pruned.first_crossing(wanted, 0.01)

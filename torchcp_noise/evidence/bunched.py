@@ -9,10 +9,9 @@ import threading
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..devices import backend, sorting, workers
-from ..noise.channel import Channel, Uniform
+from .walk import Order
 
 _LOW = 0.75
 _FIRST = np.float32(_LOW).view(np.uint32)
@@ -35,50 +34,40 @@ def suits(scores: Tensor) -> bool:
     return scores.numel() < 1 << 31 and bool((_counter(probed) < _OUTSIDE).mean() >= _MIN_INSIDE)
 
 
-def steps(scores: Tensor, labels: Tensor, channel: Channel, labelled: Tensor) -> Tensor:
-    """``[2, n]`` values of G just below the ascending ``labelled`` scores, and at them."""
-    dtype = torch.int32 if isinstance(channel, Uniform) else torch.float64
+def counts(scores: Tensor, points: Tensor) -> Tensor:
+    """``[2, m]`` counts of the ``[n, K]`` scores below ascending points, and up to them."""
     tables: dict[int, Tensor] = {}
 
-    def count(part: slice) -> tuple[Tensor, Tensor]:
+    def count(part: slice) -> Tensor:
         if (thread := threading.get_ident()) not in tables:
-            tables[thread] = scores.new_zeros(_OUTSIDE + 1, dtype=dtype)
+            tables[thread] = scores.new_zeros(_OUTSIDE + 1, dtype=torch.int32)
         counter = _counter(scores[part])
-        weights = tables[thread].new_ones(1).expand(len(counter))
-        if not isinstance(channel, Uniform):
-            weights = channel.weights(labels[part]).flatten()
-        tables[thread].scatter_add_(0, torch.from_numpy(counter.astype(np.int64)), weights)
-        rest = torch.from_numpy(np.flatnonzero(counter == _OUTSIDE))
-        return scores[part].flatten()[rest], weights[rest]
+        ones = tables[thread].new_ones(1).expand(len(counter))
+        tables[thread].scatter_add_(0, torch.from_numpy(counter.astype(np.int64)), ones)
+        return scores[part].flatten()[torch.from_numpy(np.flatnonzero(counter == _OUTSIDE))]
 
     parts = backend.chunks(len(scores), scores.shape[1], scores.device)
-    rest, weights = map(torch.cat, zip(*workers.each_chunk(count, parts, scores), strict=True))
-    table, order = tables.popitem()[1], sorting.stable_order(rest)
+    rest = torch.cat(list(workers.each_chunk(count, parts, scores)))
+    table, own = tables.popitem()[1], torch.from_numpy(_counter(points).astype(np.int64))
     while tables:
         table += tables.popitem()[1]
-    own = torch.from_numpy(_counter(labelled).astype(np.int64))
     table[_OUTSIDE] = 0
     tied = table[own]
-    through = table.cumsum_(0)[own].masked_fill_(labelled < _LOW, 0)
-    rest, running = rest[order], pad(weights[order].cumsum(0), (1, 0))
-    outside = [running[torch.searchsorted(rest, labelled, right=side)] for side in (False, True)]
-    total = (torch.stack([through - tied, through]) + torch.stack(outside)).double()
-    if not isinstance(channel, Uniform):
-        return total
-    return channel.total_weight(total, sorting.count_up_to(labelled, labelled, (False, True)))
+    through = table.cumsum_(0)[own].masked_fill_(points < _LOW, 0)
+    return torch.stack([through - tied, through]) + sorting.count_up_to(rest, points, (False, True))
 
 
-def tied_with(scores: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    """Every score that equals one of the ascending points, and its row."""
+def tied_before(scores: Tensor, points: Tensor, order: Order, keys: Tensor) -> Tensor:
+    """For each ascending point, how many scores equal it and come before its key in the order."""
     wanted = np.zeros(_OUTSIDE + 1, bool)
     wanted[_counter(points)] = True
 
-    def find(part: slice) -> tuple[Tensor, Tensor]:
+    def count(part: slice) -> Tensor:
         places = torch.from_numpy(np.flatnonzero(wanted.take(_counter(scores[part]))))
-        found = scores[part].flatten()[places]
-        equal = points[torch.searchsorted(points, found).clamp_(max=len(points) - 1)] == found
-        return found[equal], places[equal] // scores.shape[1] + part.start
+        found = order.keys(scores[part].flatten()[places], places // scores.shape[1] + part.start)
+        ascending = found.sort().values
+        # A key's low half is its row's rank, so without it the key is the first of its run.
+        return torch.searchsorted(ascending, keys) - torch.searchsorted(ascending, keys >> 32 << 32)
 
-    parts = backend.chunks(len(scores), scores.shape[1], scores.device)
-    found, rows = map(torch.cat, zip(*workers.each_chunk(find, parts, scores), strict=True))
-    return found, rows
+    parts = backend.chunks(len(scores), scores.shape[1], scores.device, 4)
+    return sum(workers.each_chunk(count, parts, scores), torch.zeros_like(keys))

@@ -54,11 +54,13 @@ class CountedCDF(SignedCDF):
 
 
 class BunchedCDF(CountedCDF):
-    """The same answers again, by the shortcuts for many scores just below one."""
+    """The same answers again, under randomized response, for many scores just below one."""
 
     @cached_property
     def _steps(self) -> Tensor:
-        return bunched.steps(self.scores, self.labels, self.channel, self.labelled)
+        assert isinstance(self.channel, Uniform)
+        own = sorting.count_up_to(self.labelled, self.labelled, (False, True))
+        return self.channel.total_weight(bunched.counts(self.scores, self.labelled), own)
 
     def _before(self, channel: Uniform, order: Order, keys: Tensor) -> Tensor:
         points, below, through = self.labelled, self._steps[0], self._steps[1]
@@ -71,9 +73,10 @@ class BunchedCDF(CountedCDF):
         unsettled = (least <= later) & (most - least > slack(self.num_samples) / 100)
         if not unsettled.any():
             return most
-        found, rows = bunched.tied_with(self.scores, points[unsettled])
-        (before,) = sorting.count_up_to(order.keys(found, rows), keys, (False,))
-        before -= sorting.count_up_to(found, points, (False,))[0]
+        before = torch.zeros_like(keys)
+        before[unsettled] = bunched.tied_before(
+            self.scores, points[unsettled], order, keys[unsettled]
+        )
         own = torch.arange(len(points), device=points.device) - first
         return torch.where(unsettled, below + channel.total_weight(before, own), most)
 
@@ -85,5 +88,5 @@ def exact_evidence(
     kind: type[SignedCDF] = CountedCDF
     limit = _MAX_COUNTED if isinstance(channel, Uniform) else _MAX_COUNTED // 64
     if backend.wide_device(scores.device).type == "cpu" and scores.numel() > limit:
-        kind = BunchedCDF if scores.numel() > _MAX_COUNTED and bunched.suits(scores) else SignedCDF
+        kind = BunchedCDF if isinstance(channel, Uniform) and bunched.suits(scores) else SignedCDF
     return kind(scores, labels, channel, columns)
