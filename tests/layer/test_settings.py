@@ -77,3 +77,13 @@ def test_a_calibration_from_outside_brings_its_alpha_and_must_be_of_the_same_sco
     assert repr(layer) == repr(other)
     with pytest.raises(ValueError, match=r"APS.*LAC"):
         layer.calibration = calibrated(score="aps").calibration
+
+
+def test_a_batch_is_read_with_the_settings_of_its_own_update():
+    layer = calibrated()
+    expected = layer.calibration.threshold
+    layer.update(LOGITS[:300], NOISY[:300])
+    layer.dim, layer.ignore_index = 0, 255
+    layer.update(LOGITS[300:].T, NOISY[300:])
+    layer.update(LOGITS[:4].T, [255] * 4)
+    assert (layer.compute().threshold, layer.calibration.num_samples) == (expected, 600)

@@ -185,4 +185,6 @@ class ConformalLayer(Holder):
             self.waiting = Stream(self.settings)
         elif not self.waiting.serves(self.settings):
             raise RuntimeError("The layer's settings changed since `update`. Call `reset` first.")
+        # The next batch is read with today's `dim` and `ignore_index`.
+        self.waiting.settings = self.settings
         return self.waiting
