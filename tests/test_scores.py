@@ -6,6 +6,7 @@ import torch
 import torchcp_noise as tn
 from tests.helpers import seeded
 from torchcp_noise.devices import backend
+from torchcp_noise.evidence.sheet import OutputSheet, Recipe
 
 SCORES = [
     tn.APS(),
@@ -72,7 +73,8 @@ def test_scores_by_rank_are_each_rows_scores_in_another_order(chunk, device, mon
     logits, labels, score = tied_logits().to(device), (torch.arange(300) % 9).to(device), tn.RAPS()
     draws = score.draws(logits, seeded(1))
     expected = score.apply(logits, "logits", torch.float32, draws)
-    found, columns = score.by_rank(logits, labels, "logits", torch.float32, draws)
+    found, columns = OutputSheet(logits, labels, draws, Recipe(score, "logits", True)).whole
+    expected, labels = expected.to(found.device), labels.to(found.device)
     assert found.sort().values.equal(expected.sort().values)
     assert found.gather(1, columns[:, None]).equal(expected.gather(1, labels[:, None]))
 

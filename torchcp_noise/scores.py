@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .devices import backend, sorting, workers
-from .devices.places import Place, Single, Sorted
+from .devices.places import Place, Single, Sorted, mass_above
 from .inputs.arguments import choice, flag, number, random_source, whole
 from .inputs.arrays import as_tensor
 from .inputs.outputs import INPUTS, check_outputs, read_outputs, working_dtype
@@ -90,11 +90,20 @@ class Score(Versioned):
         return result
 
     def _fill(self, work: Callable[[slice], None], values: Tensor) -> None:
-        workers.fill(work, backend.chunks(values.shape[0], values.shape[1], values.device), values)
+        workers.fill(work, workers.chunks_of(slice(None), values), values)
 
     def at(self, prepared: Tensor, classes: Tensor, draws: Tensor) -> Tensor:
         """``[n, 1]`` scores of one class in each row, never below those of ``apply``."""
         return self._scores(prepared, draws).gather(1, classes)
+
+    def block(
+        self, prepared: Tensor, labels: Tensor, draws: Tensor, any_order: bool
+    ) -> tuple[Tensor, Tensor]:
+        """``[n, K]`` scores, and the ``[n]`` columns of the labels.
+
+        With ``any_order``, a row's scores may be rearranged, and ``prepared`` overwritten.
+        """
+        return self._scores(prepared, draws), labels
 
     def prepare(self, values: Tensor, inputs: str) -> Tensor:
         """What the score is a function of: probabilities, or a callable's logits."""
@@ -121,7 +130,7 @@ class LAC(Score):
     def _sets(self, probabilities: Tensor, draws: Tensor, threshold: Tensor) -> Tensor:
         # Either form of a confident class's score is far below such a threshold.
         if backend.on_host(threshold) and threshold.min() > 0.1:
-            return 1 - probabilities <= threshold
+            return sorting.at_least(threshold, 1 - probabilities)
         return super()._sets(probabilities, draws, threshold)
 
 
@@ -134,12 +143,6 @@ class Margin(Score):
         top, index = probabilities.max(1, keepdim=True)
         second = probabilities.scatter(1, index, 0).amax(1, keepdim=True)
         return (top - probabilities).scatter_(1, index, second - top)
-
-
-def _mass_above(below: Tensor, through: Tensor, draws: Tensor) -> Tensor:
-    # Summing from the improbable end keeps the tail exact, and p = 0 scores exactly one.
-    # The minimum stops rounding from lifting a class above a more probable one.
-    return 1 - torch.minimum((through - below).mul_(draws).add_(below), through)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,24 +164,15 @@ class Ranked(Score):
         scores = self._sorted_scores(ascending, draws)
         return torch.empty_like(scores).scatter_(1, order, scores)
 
-    def by_rank(
-        self, values: Tensor, labels: Tensor, inputs: str, dtype: torch.dtype, draws: Tensor
+    def block(
+        self, prepared: Tensor, labels: Tensor, draws: Tensor, any_order: bool
     ) -> tuple[Tensor, Tensor]:
-        """``[n, K]`` scores left in sorted order, and the ``[n]`` columns that the labels are in.
-
-        Sorting without indices is several times faster.
-        """
-        scores, columns = backend.blank_like(values, dtype), torch.empty_like(labels)
-
-        def work(part: slice) -> None:
-            probabilities = self.prepare(values[part].to(dtype).contiguous(), inputs)
-            ascending = sorting.sort_values(probabilities)
-            own = probabilities.gather(1, labels[part, None])
-            columns[part] = sorting.count_in_rows(ascending, own)[:, 0]
-            scores[part] = self._sorted_scores(ascending, draws[part].to(dtype))
-
-        self._fill(work, values)
-        return scores, columns
+        if not any_order:
+            return self._scores(prepared, draws), labels
+        # Sorting without indices is several times faster.
+        own = prepared.gather(1, labels[:, None])
+        ascending = sorting.sort_probabilities(prepared, overwrite=True)
+        return self._sorted_scores(ascending, draws), sorting.count_in_rows(ascending, own)[:, 0]
 
     def _sorted_scores(self, ascending: Tensor, draws: Tensor) -> Tensor:
         return self._from_place(Sorted(ascending), draws)
@@ -187,7 +181,7 @@ class Ranked(Score):
         return self._from_place(Single(prepared, classes), draws)
 
     def _from_place(self, place: Place, draws: Tensor) -> Tensor:
-        return _mass_above(*place.masses(), draws)
+        return place.mass_above(draws)
 
 
 @exported
@@ -204,7 +198,7 @@ class APS(Ranked):
             return super()._sets(probabilities, draws, threshold)
         # The score falls as p rises, so only the one run of equal values that straddles the
         # threshold needs its score, and the sort needs no indices.
-        ascending = sorting.sort_values(probabilities)
+        ascending = sorting.sort_probabilities(probabilities)
         running = ascending.cumsum(1)
         last = ascending.shape[1] - 1
         straddling = sorting.count_in_rows(running - 1, (-threshold).expand_as(draws))
@@ -214,8 +208,8 @@ class APS(Ranked):
         below = running.gather(1, (start - 1).clamp(min=0)).masked_fill(start == 0, 0)
         through = running.gather(1, (stop - 1).clamp(min=0))
         following = ascending.gather(1, stop.clamp(max=last)).masked_fill(stop > last, math.inf)
-        inside = _mass_above(below, through, draws) <= threshold
-        return probabilities >= torch.where(inside, value, following)
+        inside = mass_above(below, through, draws) <= threshold
+        return sorting.at_least(probabilities, torch.where(inside, value, following))
 
 
 @exported

@@ -81,3 +81,15 @@ def test_sorting_in_blocks_is_sorting(width, dtype, monkeypatch):
     assert all(
         x.equal(expected) for x in (sorting.sort_values(values), ascending, values.gather(1, order))
     )
+    assert sorting.sort_probabilities(values).equal(expected)
+
+
+@pytest.mark.parametrize("width", [257, 1000, 1024, 2048])
+@pytest.mark.parametrize("spread", [0, 1e-6, 1e-3, 0.1, 3, 60])
+def test_a_rough_sort_is_mended_however_close_the_values_are(width, spread):
+    values = torch.randn(24, width).mul(spread).softmax(1)
+    values[:20], values[0, :2] = torch.randn(20, width).mul(3).softmax(1), torch.tensor([0.0, -0.0])
+    ascending, order = sorting.sort_with_order(values)
+    assert ascending.equal(values.sort().values)
+    assert values.gather(1, order).equal(ascending)
+    assert order.sort().values.equal(torch.arange(width).expand(24, -1))

@@ -13,7 +13,9 @@ from benchmarks.data import pair_flips
 from tests import literal
 from tests.helpers import noisy_problem, quiet, random_noise, seeded
 from torchcp_noise.bounds.reserves import Reserves
-from torchcp_noise.evidence.counted import BunchedCDF, CountedCDF
+from torchcp_noise.evidence.bunched import BunchedCDF
+from torchcp_noise.evidence.counted import CountedCDF
+from torchcp_noise.evidence.sheet import Sheet
 from torchcp_noise.evidence.signed_cdf import SignedCDF
 from torchcp_noise.evidence.walk import random_ranks
 from torchcp_noise.methods.descent import Descent
@@ -138,9 +140,8 @@ def test_both_rules_are_the_literal_walk(problem, alpha):
 def test_counting_gives_what_pruning_gives(bunched, problem, whole):
     scores, labels, noise = problem
     scores = scores / 2 + 0.6  # Below, among and above the numbers that have a counter.
-    suited = scores.dtype == torch.float32 and noise in (NOISES["uniform"], NOISES["none"])
-    fast = BunchedCDF if bunched and suited else CountedCDF
-    pruned, counted = (kind(scores, labels, noise.channel) for kind in (SignedCDF, fast))
+    fast = BunchedCDF if bunched and scores.dtype == torch.float32 else CountedCDF
+    pruned, counted = (kind(Sheet(scores, labels), noise.channel) for kind in (SignedCDF, fast))
     for wanted in torch.linspace(0.3, len(scores), 7).tolist():
         assert counted.first_crossing(wanted, 0.01) == pruned.first_crossing(wanted, 0.01)
         assert counted.staircase().thresholds([wanted]) == pruned.staircase().thresholds([wanted])

@@ -7,8 +7,9 @@ import torch
 from ..audit.completed import Record
 from ..devices.backend import has_float64
 from ..evidence.agreement import Agreement
-from ..evidence.counted import exact_evidence
+from ..evidence.bunched import exact_evidence
 from ..evidence.grouped import Grouped, GroupedRows
+from ..evidence.sheet import Sheet
 from ..inputs.arguments import miscoverage, random_source
 from ..inputs.arrays import as_tensor
 from ..inputs.labels import LabelReader
@@ -107,7 +108,7 @@ def calibrate(
         examples, noise, naming = read_scores(scores, labels, noise, classes, groups, generator)
         if len(examples.labels) == 0:
             raise ValueError(EMPTY)
-        rows = exact_evidence(examples.values, examples.labels, noise.channel)
+        rows = exact_evidence(Sheet(examples.values, examples.labels), noise.channel)
         agreement = Agreement(rows.channel, examples.values.device)
         agreement.add_scores(examples.values, examples.labels)
         data = rows if examples.groups is None else GroupedRows(rows, examples.groups)

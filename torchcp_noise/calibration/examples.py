@@ -56,9 +56,8 @@ class Examples(NamedTuple):
         """The rows that count."""
         return self if self.kept is None else self.select(self.kept)._replace(kept=None)
 
-    def record(self, agreement: Agreement, counted: "Examples", inputs: str) -> None:
-        """Tally these outputs: those that are ``counted``, and the others."""
-        agreement.add(top_of(counted.values, inputs), counted.labels)
+    def record_left_out(self, agreement: Agreement, inputs: str) -> None:
+        """Tally the outputs that do not count."""
         if self.flat and self.kept is not None:
             chances = top_of(self.values[~self.kept], inputs).chances
             assert chances is not None

@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from . import backend
+from . import backend, sorting
 
 
 def _spread(ascending: Tensor, before: Tensor, through: Tensor) -> tuple[Tensor, Tensor]:
@@ -23,14 +24,31 @@ def _spread(ascending: Tensor, before: Tensor, through: Tensor) -> tuple[Tensor,
     )
 
 
+def _ties(ascending: Tensor) -> tuple[sorting.Array, sorting.Array, sorting.Array]:
+    """Runs of equal values: the flat place of each first entry, how many follow, and where."""
+    tied = sorting.neighbours(ascending.numpy(), np.equal)
+    starts = np.flatnonzero(np.diff(tied, prepend=-2) > 1)
+    return tied[starts], np.diff(starts, append=len(tied)), tied + 1
+
+
 def _around_ties(ascending: Tensor, running: Tensor) -> tuple[Tensor, Tensor]:
     """A running total just before, and at the end of, each entry's run of equal values."""
     before = pad(running[:, :-1], (1, 0))
     if not backend.on_host(ascending):
         return _spread(ascending, before, running)
-    rows = (ascending.diff(dim=1).amin(1) == 0).nonzero()[:, 0]
-    before[rows], running[rows] = _spread(ascending[rows], before[rows], running[rows])
+    first, lengths, following = _ties(ascending)
+    lower, upper = before.view(-1).numpy(), running.view(-1).numpy()
+    lower[following] = lower[first].repeat(lengths)
+    upper[following - 1] = upper[first + lengths].repeat(lengths)
     return before, running
+
+
+def mass_above(below: Tensor, through: Tensor, draws: Tensor) -> Tensor:
+    """APS's score, from the mass of the less probable classes and of those no more probable."""
+    # Summing from the improbable end keeps the tail exact, and p = 0 scores exactly one.
+    # The minimum stops rounding from lifting a class above a more probable one.
+    kept = (through - below).mul_(draws).add_(below).clamp_(max=through)
+    return torch.sub(kept.new_ones(()), kept, out=kept) if backend.on_host(kept) else 1 - kept
 
 
 @dataclass(frozen=True)
@@ -39,9 +57,22 @@ class Sorted:
 
     ascending: Tensor
 
-    def masses(self) -> tuple[Tensor, Tensor]:
-        """The mass of the less probable classes, and of those no more probable."""
-        return _around_ties(self.ascending, self.ascending.cumsum(1))
+    def mass_above(self, draws: Tensor) -> Tensor:
+        """The mass of the classes at least as probable, less the draw times that of the equal."""
+        ascending = self.ascending
+        if not backend.on_host(ascending):
+            return mass_above(*_around_ties(ascending, ascending.cumsum(1)), draws)
+        # Ties are few as a rule, so each entry is taken alone, and those that tie are done again.
+        (count, size), (first, lengths, following) = ascending.shape, _ties(ascending)
+        running = ascending.new_empty(count, size + 1)
+        running[:, 0] = 0
+        torch.cumsum(ascending, 1, out=running[:, 1:])
+        result = mass_above(running[:, :-1], running[:, 1:], draws)
+        rows, sums, flat = first // size, running.view(-1).numpy(), result.view(-1).numpy()
+        runs = sums[first + rows], sums[first + rows + lengths + 1], draws.numpy()[rows, 0]
+        flat[first] = mass_above(*map(torch.from_numpy, runs)).numpy()
+        flat[following] = flat[first].repeat(lengths)
+        return result
 
     def ranks(self) -> tuple[Tensor, Tensor]:
         """How many classes are more probable, and how many at least as probable."""
@@ -64,8 +95,8 @@ class Single:
         self._count_less = self._less.sum(1, keepdim=True)
         self._count_more = self._count_less - signs.sum(1, keepdim=True)
 
-    def masses(self) -> tuple[Tensor, Tensor]:
-        """As ``Sorted``'s, and never above them, though the sums run in another order."""
+    def mass_above(self, draws: Tensor) -> Tensor:
+        """As ``Sorted``'s, and never below it, though the sums run in another order."""
         values, size = self._all, self._all.shape[1]
         wide = torch.float64 if backend.has_float64(values.device) else values.dtype
         below = (values * self._less).sum(1, keepdim=True, dtype=wide)
@@ -74,7 +105,8 @@ class Single:
         error = size * torch.finfo(torch.float64).eps
         if values.device.type != "cpu":
             error += (4 + math.log2(size)) * torch.finfo(values.dtype).eps
-        return (below * (1 - error)).to(values.dtype), (through * (1 - error)).to(values.dtype)
+        below, through = ((mass * (1 - error)).to(values.dtype) for mass in (below, through))
+        return mass_above(below, through, draws)
 
     def ranks(self) -> tuple[Tensor, Tensor]:
         return self._count_more, self._all.shape[1] - self._count_less

@@ -3,7 +3,7 @@
 import sys
 import timeit
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,57 +16,104 @@ Array = np.ndarray[Any, Any]
 
 # NumPy sorts up to this many bytes in registers, with no partitioning.
 _BLOCK_BYTES = 2048
+# The lengths of rows for which a rough sort pays.
+_ROUGH_WIDTHS, _MENDING_ROUNDS = range(257, 2049), 3
 
 
-def _split(low: Array, high: Array) -> None:
-    least = np.minimum(low, high)
-    np.maximum(low, high, out=high)
-    low[...] = least
+def _split(pairs: Array, reverse: bool) -> None:
+    """Put the lesser of ``[m, 2, width]`` facing entries first. torch's flip is vectorized."""
+    low, high = torch.from_numpy(pairs).unbind(1)
+    facing = high.flip(1) if reverse else high.clone()
+    torch.maximum(low, facing, out=high)
+    torch.minimum(low, facing, out=low)
 
 
-def _sort_in_blocks(rows: Array) -> Array:
-    """Sort rows of up to four blocks by a bitonic merge of sorted blocks."""
+def _sort_in_blocks(rows: Array) -> None:
+    """Sort contiguous rows of up to four blocks in place, by a bitonic merge of sorted blocks."""
     (count, size), blocks = rows.shape, 2 if rows[0].nbytes <= 2 * _BLOCK_BYTES else 4
-    width = -(-size // blocks)
-    work = np.empty((count, blocks * width), rows.dtype)
-    work[:, :size], work[:, size:] = (
-        rows,
-        np.inf if rows.dtype.kind == "f" else np.iinfo(rows.dtype).max,
-    )
+    width, work = -(-size // blocks), rows
+    if size % blocks:
+        work = np.empty((count, blocks * width), rows.dtype)
+        work[:, :size] = rows
+        work[:, size:] = np.inf if rows.dtype.kind == "f" else np.iinfo(rows.dtype).max
     work.reshape(-1, width).sort()
     for run in range(1, blocks // 2 + 1):
-        pairs = work.reshape(-1, 2, run * width)
-        pairs[:, 1] = pairs[:, 1, ::-1].copy()
-        _split(pairs[:, 0], pairs[:, 1])
+        _split(work.reshape(-1, 2, run * width), reverse=True)
         if run == 2:
-            halves = work.reshape(-1, 2, width)
-            _split(halves[:, 0], halves[:, 1])
+            _split(work.reshape(-1, 2, width), reverse=False)
         work.reshape(-1, width).sort()
-    return np.ascontiguousarray(work[:, :size])
+    if work is not rows:
+        rows[:] = work[:, :size]
 
 
 @cache
 def _blocks_are_faster() -> bool:
     """Some processors, such as AMD's Zen 4, partition very slowly. The result is the same."""
-    rows = np.random.default_rng(0).random((32, 1000), np.float32)
-    blocks, plain = (
-        min(timeit.repeat(partial(sort, rows), number=1, repeat=7))
-        for sort in (_sort_in_blocks, np.sort)
-    )
+    rows = np.random.default_rng(0).integers(1 << 30, size=(32, 1000), dtype=np.int32)
+    blocks = min(timeit.repeat(lambda: _sort_in_blocks(rows.copy()), number=1, repeat=7))
+    plain = min(timeit.repeat(lambda: np.sort(rows), number=1, repeat=7))
     return blocks < 0.8 * plain
 
 
 def _sort_rows(rows: Array) -> Array:
+    """Sort a contiguous array along its last axis in place, and return it."""
     suits = rows.ndim == 2 and len(rows) >= 16 and 1 < rows[0].nbytes / _BLOCK_BYTES <= 4
-    return _sort_in_blocks(rows) if suits and _blocks_are_faster() else np.sort(rows)
+    (_sort_in_blocks if suits and _blocks_are_faster() else np.ndarray.sort)(rows)
+    return rows
 
 
 def sort_values(values: Tensor) -> Tensor:
     """Sort along the last axis. On the CPU, NumPy's vectorized sort is several times faster."""
     if backend.on_host(values):
-        return torch.from_numpy(_sort_rows(values.detach().numpy()))
+        return torch.from_numpy(_sort_rows(values.detach().numpy().copy()))
     # The legacy ONNX exporter cannot take a negative axis.
     return values.sort(dim=values.ndim - 1).values
+
+
+def sort_probabilities(probabilities: Tensor, overwrite: bool = False) -> Tensor:
+    """``sort_values`` for non-negative rows, which order as their bits do. Integers sort faster."""
+    if not backend.on_host(probabilities):
+        return sort_values(probabilities)
+    rows = probabilities.contiguous().numpy() if overwrite else probabilities.numpy().copy()
+    _sort_rows(rows.view(f"i{rows.itemsize}"))
+    return torch.from_numpy(rows)
+
+
+def _sort_packed(values: Array) -> tuple[Array, Array]:
+    """Value and index sort together, as one int64."""
+    packed = np.empty((*values.shape, 2), np.int32)
+    low, high = (0, 1) if sys.byteorder == "little" else (1, 0)
+    packed[..., low] = np.arange(packed.shape[1], dtype=np.int32)
+    packed[..., high] = values.view(np.int32)
+    packed = _sort_rows(packed.view(np.int64)[..., 0])[..., None].view(np.int32)
+    ascending = np.ascontiguousarray(packed[..., high]).view(np.float32)
+    return ascending, packed[..., low].astype(np.int64)
+
+
+def neighbours(rows: Array, relation: np.ufunc) -> Array:
+    """The flat places in contiguous rows whose entry has this relation to the next in its row."""
+    places = np.flatnonzero(relation(rows.ravel()[:-1], rows.ravel()[1:]))
+    inside: Array = places[(places + 1) % rows.shape[1] != 0]
+    return inside
+
+
+def _sort_roughly_and_mend(values: Array) -> tuple[Array, Array]:
+    """With the index in place of a value's last bits, an int32 sorts all but the closest values."""
+    size = values.shape[1]
+    mask = (1 << (size - 1).bit_length()) - 1
+    keys = values.view(np.int32) & (0x7FFFFFFF - mask)
+    keys |= np.arange(size, dtype=np.int32)
+    order = np.bitwise_and(_sort_rows(keys), mask, out=keys).astype(np.int64)
+    ascending = torch.from_numpy(values).gather(1, torch.from_numpy(order)).numpy()
+    places = neighbours(ascending, np.greater)
+    for _ in range(_MENDING_ROUNDS if len(places) < values.size / 32 else 0):
+        apart = places[np.diff(places, prepend=-2) > 1]
+        for flat in (ascending.ravel(), order.ravel()):
+            flat[apart], flat[apart + 1] = flat[apart + 1], flat[apart]
+        places = neighbours(ascending, np.greater)
+    if len(rows := np.unique(places // size)):
+        ascending[rows], order[rows] = _sort_packed(values[rows])
+    return ascending, order
 
 
 def sort_with_order(probabilities: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,14 +121,9 @@ def sort_with_order(probabilities: Tensor) -> tuple[Tensor, Tensor]:
     if not (backend.on_host(probabilities) and probabilities.dtype == torch.float32):
         ascending, order = probabilities.sort(dim=1)
         return ascending, order
-    # Non-negative floats order as their bits do, so value and index sort as one integer.
-    packed = np.empty((*probabilities.shape, 2), np.int32)
-    low, high = (0, 1) if sys.byteorder == "little" else (1, 0)
-    packed[..., low] = np.arange(packed.shape[1], dtype=np.int32)
-    packed[..., high] = probabilities.numpy().view(np.int32)
-    packed = _sort_rows(packed.view(np.int64)[..., 0])[..., None].view(np.int32)
-    values = np.ascontiguousarray(packed[..., high]).view(np.float32)
-    return torch.from_numpy(values), torch.from_numpy(packed[..., low].astype(np.int64))
+    rough = probabilities.shape[1] in _ROUGH_WIDTHS
+    found = (_sort_roughly_and_mend if rough else _sort_packed)(probabilities.contiguous().numpy())
+    return torch.from_numpy(found[0]), torch.from_numpy(found[1])
 
 
 def ordinals(values: Tensor) -> Tensor:
@@ -105,6 +147,13 @@ def top_class(values: Tensor) -> Tensor:
     if backend.on_host(values) and values.dtype != torch.bfloat16:
         return torch.from_numpy(values.numpy().argmax(1))
     return values.argmax(1)
+
+
+def at_least(values: Tensor, limits: Tensor) -> Tensor:
+    """``values >= limits``. NumPy's comparison is vectorized."""
+    if backend.on_host(values):
+        return torch.from_numpy(values.numpy() >= limits.numpy())
+    return values >= limits
 
 
 def count_up_to(values: Tensor, points: Tensor, sides: Sequence[bool]) -> Tensor:

@@ -20,6 +20,10 @@ Result = TypeVar("Result")
 
 # Smaller tensors do not repay starting threads.
 _MIN_SIZE = 1 << 21
+# Each thread holds a chunk's temporaries and perhaps a table, so this bounds the memory.
+_MAX_THREADS = 6
+# Chunks are this much larger than usual, since every call hands Python's lock to another thread.
+_CHUNK_SCALE = 2
 
 
 @cache
@@ -37,12 +41,16 @@ def _work_alone() -> None:
         limiter(1)
 
 
+def _threads(like: Tensor) -> int:
+    worthwhile = backend.on_host(like) and like.numel() >= _MIN_SIZE
+    return min(torch.get_num_threads(), _MAX_THREADS) if worthwhile else 1
+
+
 def each_chunk(
     work: Callable[[slice], Result], parts: Iterable[slice], like: Tensor
 ) -> Iterator[Result]:
     """``work`` on each part of ``like``, with the results in order."""
-    threads = torch.get_num_threads() if backend.on_host(like) and like.numel() >= _MIN_SIZE else 1
-    if threads == 1:
+    if (threads := _threads(like)) == 1:
         yield from map(work, parts)
         return
     inference = torch.is_inference_mode_enabled()
@@ -65,3 +73,18 @@ def each_chunk(
 def fill(work: Callable[[slice], object], parts: Iterable[slice], like: Tensor) -> None:
     """``each_chunk``, for work that writes its own part of a result."""
     deque(each_chunk(work, parts, like), maxlen=0)
+
+
+def each_share(work: Callable[[slice], Result], like: Tensor) -> Iterator[Result]:
+    """``work`` on one run of the rows for each thread, for work that fills a table of its own."""
+    rows, count = len(like), min(_threads(like), len(like))
+    return each_chunk(
+        work, (slice(rows * i // count, rows * (i + 1) // count) for i in range(count)), like
+    )
+
+
+def chunks_of(share: slice, like: Tensor) -> Iterator[slice]:
+    """The chunks of a run of the rows of an ``[n, K]`` tensor."""
+    start, stop, _ = share.indices(like.shape[0])
+    for part in backend.chunks(stop - start, like.shape[1], like.device, _CHUNK_SCALE):
+        yield slice(start + part.start, start + part.stop)

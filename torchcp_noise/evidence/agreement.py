@@ -3,6 +3,7 @@
 The table is small and adds up over batches and ranks. The checks on T and on the labels read it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -37,7 +38,7 @@ def top_of(values: Tensor, inputs: str) -> Top:
         classes[part] = sorting.top_class(rows)
         chances[part] = (rows.softmax(1) if inputs == "logits" else rows).amax(1)
 
-    workers.fill(work, backend.chunks(len(values), values.shape[1], values.device), values)
+    workers.fill(work, workers.chunks_of(slice(None), values), values)
     return Top(classes, chances)
 
 
@@ -83,6 +84,7 @@ class Agreement:
         self._channel, self._width = channel.to(device), size if isinstance(channel, Dense) else 1
         self._lengths = [_BUCKETS * self._width, _BUCKETS, _BUCKETS, size, size, 4]
         self.table = torch.zeros(sum(self._lengths), dtype=torch.float64, device=device)
+        self._later: list[tuple[Callable[[], Top], Tensor]] = []
 
     def add(self, top: Top, labels: Tensor) -> None:
         """Count rows that have a label."""
@@ -95,6 +97,10 @@ class Agreement:
         tops.scatter_add_(0, classes, ones)
         counts.scatter_add_(0, labels, ones)
         totals[:2] += torch.stack([(classes == labels).sum(), chances.double().sum()])
+
+    def add_later(self, top: Callable[[], Top], labels: Tensor) -> None:
+        """``add``, put off until the ``tally``, when the top classes may be known for free."""
+        self._later.append((top, labels))
 
     def add_scores(self, scores: Tensor, labels: Tensor) -> None:
         """Count rows of which only the ``[n, K]`` scores are known. The least marks the top."""
@@ -110,6 +116,9 @@ class Agreement:
 
     def tally(self, peak: Tensor) -> Tally:
         """All that the checks need, with the ``peak`` of G, in one read from the device."""
+        while self._later:
+            top, labels = self._later.pop()
+            self.add(top(), labels)
         rows, excess, left_out, tops, counts, totals = self.table.split(self._lengths)
         rows = rows.view(_BUCKETS, self._width)
         kept = rows.sum(1)

@@ -1,73 +1,102 @@
-"""Exact counts of float32 scores that bunch just below one, as APS's and LAC's do at large K.
+"""The signed CDF of many scores just below one, on a CPU. It never holds them all."""
 
-There are only four million such numbers, so each gets its own counter, and nothing is sorted or
-searched but the few scores outside. ``walk.weight_up_to`` is the plain twin. This is for the CPU.
-"""
+from functools import cached_property
 
-import threading
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..devices import backend, sorting, workers
-from .walk import Order
+from ..devices import backend, sorting
+from ..noise.channel import Channel, Uniform
+from .bracket import Bracket
+from .counted import CountedCDF
+from .ledger import Ledger, suits
+from .sheet import Sheet
+from .signed_cdf import SignedCDF
+from .walk import Order, Staircase
 
-_LOW = 0.75
-_FIRST = np.float32(_LOW).view(np.uint32)
-# The counter after that of 1.0 takes every score outside.
-_OUTSIDE = int(np.float32(1).view(np.uint32) - _FIRST) + 1
-_MIN_INSIDE, _PROBED_ROWS = 0.9, 256
-
-
-def _counter(scores: Tensor) -> sorting.Array:
-    """Positive floats order as their bits do, and all others wrap round to a large number."""
-    counter: sorting.Array = np.minimum(scores.numpy().view(np.uint32).ravel() - _FIRST, _OUTSIDE)
-    return counter
+_MAX_COUNTED = 1 << 21
+# A coverage is only reported to three decimals.
+_CLOSE = 1e-4
 
 
-def suits(scores: Tensor) -> bool:
-    """Whether nearly all of these ``[n, K]`` scores have a counter."""
-    if not (backend.on_host(scores) and scores.dtype == torch.float32 and scores.is_contiguous()):
-        return False
-    probed = scores[:: max(1, len(scores) // _PROBED_ROWS)].contiguous()
-    return scores.numel() < 1 << 31 and bool((_counter(probed) < _OUTSIDE).mean() >= _MIN_INSIDE)
+class BunchedCDF(CountedCDF):
+    """Gives ``CountedCDF``'s answers: from a ``Bracket`` if it leaves no doubt, else a ``Ledger``.
+
+    Either is one pass over the sheet. That pass finds the labelled scores too, so it comes first.
+    """
+
+    @cached_property
+    def _bracket(self) -> Bracket:
+        return Bracket(self.sheet, self.channel)
+
+    @cached_property
+    def _ledger(self) -> Ledger:
+        return Ledger(self.sheet, self.channel)
+
+    def _weight(self, ledger: Ledger, points: Tensor, inclusive: bool) -> Tensor:
+        total = ledger.up_to(points, inclusive)
+        if not isinstance(self.channel, Uniform):
+            return total
+        own = torch.searchsorted(self.labelled, points, right=inclusive)
+        return self.channel.total_weight(total, own)
+
+    @cached_property
+    def _steps(self) -> Tensor:
+        return torch.stack(
+            [self._weight(self._ledger, self.labelled, side) for side in (False, True)]
+        )
+
+    @cached_property
+    def _bounds(self) -> Tensor:
+        """``[2, n]`` least and most values of G at the ascending labelled scores."""
+        if "_ledger" in vars(self):
+            return self._weight(self._ledger, self.labelled, True).expand(2, -1)
+        return torch.stack(self._bracket.at(self.labelled))
+
+    def first_crossing(self, level: float, discount: float = 0.0) -> Tensor:
+        least, most = self._bounds - self.discounts(discount)
+        possible = (most >= level - self.margin).nonzero()[:, 0]
+        if len(possible) == 0:
+            return self.unbounded()
+        if least[possible[0]] >= level + self.margin:
+            return self.labelled[possible[0]].clone()
+        return super().first_crossing(level, discount)
+
+    def peak(self, above: float) -> Tensor:
+        least, most = self._bounds.amax(1)
+        return super().peak(above) if least <= above < most else least
+
+    def coverage(self, threshold: Tensor) -> Tensor:
+        least, most = self._bracket.at(threshold[None])
+        if most - least > _CLOSE * self.num_samples:
+            most = self._weight(self._ledger, threshold[None], True)
+        return most[0] / self.num_samples
+
+    def staircase(self, level: int | None = None) -> Staircase:
+        if isinstance(self.channel, Uniform):
+            limits = self._weight(self._ledger, self.labelled, False)
+            return Staircase.from_limits(self.labelled, limits, [self.num_samples])
+        # A point that changes nothing among its neighbours changes nothing among all.
+        parts = [
+            Staircase.from_limits(piece, self._ledger.up_to(piece, False), [self.num_samples])[:2]
+            for piece in self._ledger.rises().split(backend.CPU_CHUNK)
+        ]
+        points, levels = map(torch.cat, zip(*parts, strict=True))
+        return Staircase.from_limits(points, levels, [self.num_samples])
+
+    def _before(self, channel: Uniform, ranks: Tensor) -> Tensor:
+        self._ledger = Ledger(self.sheet, channel, ranks)
+        own, order = self.sheet.labelled(), Order(ranks, False, self.labelled)
+        place = sorting.stable_order(order.keys(own, slice(None)))
+        counts = (
+            self._ledger.up_to(self.labelled, False) + self._ledger.tied_before(own, order)[place]
+        )
+        return channel.total_weight(counts, torch.arange(len(own), device=own.device))
 
 
-def counts(scores: Tensor, points: Tensor) -> Tensor:
-    """``[2, m]`` counts of the ``[n, K]`` scores below ascending points, and up to them."""
-    tables: dict[int, Tensor] = {}
-
-    def count(part: slice) -> Tensor:
-        if (thread := threading.get_ident()) not in tables:
-            tables[thread] = scores.new_zeros(_OUTSIDE + 1, dtype=torch.int32)
-        counter = _counter(scores[part])
-        ones = tables[thread].new_ones(1).expand(len(counter))
-        tables[thread].scatter_add_(0, torch.from_numpy(counter.astype(np.int64)), ones)
-        return scores[part].flatten()[torch.from_numpy(np.flatnonzero(counter == _OUTSIDE))]
-
-    parts = backend.chunks(len(scores), scores.shape[1], scores.device)
-    rest = torch.cat(list(workers.each_chunk(count, parts, scores)))
-    table, own = tables.popitem()[1], torch.from_numpy(_counter(points).astype(np.int64))
-    while tables:
-        table += tables.popitem()[1]
-    table[_OUTSIDE] = 0
-    tied = table[own]
-    through = table.cumsum_(0)[own].masked_fill_(points < _LOW, 0)
-    return torch.stack([through - tied, through]) + sorting.count_up_to(rest, points, (False, True))
-
-
-def tied_before(scores: Tensor, points: Tensor, order: Order, keys: Tensor) -> Tensor:
-    """For each ascending point, how many scores equal it and come before its key in the order."""
-    wanted = np.zeros(_OUTSIDE + 1, bool)
-    wanted[_counter(points)] = True
-
-    def count(part: slice) -> Tensor:
-        places = torch.from_numpy(np.flatnonzero(wanted.take(_counter(scores[part]))))
-        found = order.keys(scores[part].flatten()[places], places // scores.shape[1] + part.start)
-        ascending = found.sort().values
-        # A key's low half is its row's rank, so without it the key is the first of its run.
-        return torch.searchsorted(ascending, keys) - torch.searchsorted(ascending, keys >> 32 << 32)
-
-    parts = backend.chunks(len(scores), scores.shape[1], scores.device, 4)
-    return sum(workers.each_chunk(count, parts, scores), torch.zeros_like(keys))
+def exact_evidence(sheet: Sheet, channel: Channel) -> SignedCDF:
+    """The fastest of the exact forms. On a CPU, many scores are not worth searching one by one."""
+    size, few = sheet.source.numel(), _MAX_COUNTED // (1 if isinstance(channel, Uniform) else 64)
+    if sheet.device.type != "cpu" or size <= few:
+        return CountedCDF(sheet, channel)
+    return (BunchedCDF if size > _MAX_COUNTED and suits(sheet) else SignedCDF)(sheet, channel)

@@ -9,6 +9,7 @@ from ..devices import sorting
 from ..inputs.groups import Groups
 from ..inputs.names import Names
 from ..noise.channel import Channel, Uniform
+from .bunched import exact_evidence
 from .protocol import Evidence
 from .signed_cdf import SignedCDF
 from .walk import Order, Staircase, rows_before, weight_up_to
@@ -60,10 +61,11 @@ class GroupedRows(Grouped):
 
     def __init__(self, rows: SignedCDF, groups: Groups) -> None:
         self.names, self.sizes, self.pooled = groups.names, groups.sizes(), rows
-        self._rows, self._member_of = rows, groups.member_of.to(rows.scores.device)
+        self._rows, self._member_of = rows, groups.member_of.to(rows.sheet.device)
 
     def parts(self) -> Iterator[Evidence]:
-        return map(self._rows.select, sorting.stable_order(self._member_of).split(self.sizes))
+        for rows in sorting.stable_order(self._member_of).split(self.sizes):
+            yield exact_evidence(self._rows.sheet.select(rows), self._rows.channel)
 
     def _staircase(self, scores: Tensor, labels: Tensor, channel: Channel) -> Staircase:
         if isinstance(channel, Uniform):
@@ -84,10 +86,12 @@ class GroupedRows(Grouped):
 
     def staircase(self, level: int | None = None) -> Staircase:
         rows = self._rows
-        if not isinstance(rows.channel, Uniform) and rows.scores.numel() > _MAX_DENSE_SCORES:
+        if not isinstance(rows.channel, Uniform) and rows.sheet.source.numel() > _MAX_DENSE_SCORES:
             return super().staircase()
         return self._staircase(rows.scores, rows.labels, rows.channel)
 
     def labelled_staircase(self) -> Staircase:
-        own = self._rows.scores.gather(1, self._rows.labels[:, None])
-        return self._staircase(own, torch.zeros_like(self._rows.labels), Uniform(1, 0.0))
+        sheet = self._rows.sheet
+        return self._staircase(
+            sheet.labelled()[:, None], torch.zeros_like(sheet.labels), Uniform(1, 0.0)
+        )

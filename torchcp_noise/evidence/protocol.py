@@ -55,5 +55,8 @@ class Evidence(Protocol):
     def sample(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         """Scores and labels of a uniform sample of at most ``sample_capacity`` rows."""
 
+    def coverage(self, threshold: Tensor) -> Tensor:
+        """The first part of the ``summary``, to four decimals. That may be cheaper."""
+
     def summary(self, threshold: Tensor) -> tuple[Tensor, Tensor]:
         """Estimated clean-label coverage and mean size of the sets on the calibration rows."""

@@ -1,4 +1,4 @@
-"""From checked outputs to evidence."""
+"""From checked outputs to scores."""
 
 from dataclasses import dataclass
 
@@ -7,9 +7,8 @@ from torch import Tensor
 
 from ..inputs.outputs import check_not_nan, working_dtype
 from ..noise.channel import Channel, Uniform
-from ..scores import Custom, Ranked, Score
-from .counted import exact_evidence
-from .signed_cdf import SignedCDF
+from ..scores import Custom, Score
+from .sheet import OutputSheet, Recipe, Sheet
 
 
 @dataclass(frozen=True)
@@ -28,12 +27,12 @@ class Scorer:
             check_not_nan(scores, "score(logits)")
         return scores
 
-    def signed_cdf(
+    def sheet(
         self, values: Tensor, labels: Tensor, channel: Channel, generator: torch.Generator | None
-    ) -> SignedCDF:
-        dtype = working_dtype(values)
-        if isinstance(self.score, Ranked) and isinstance(channel, Uniform) and not self.by_class:
-            draws = self.score.draws(values, generator)
-            scores, columns = self.score.by_rank(values, labels, self.inputs, dtype, draws)
-            return exact_evidence(scores, labels, channel, columns)
-        return exact_evidence(self(values, dtype, generator), labels, channel)
+    ) -> Sheet:
+        # A user's function is called once for each row, since it may draw numbers or keep state.
+        if isinstance(self.score, Custom):
+            return Sheet(self(values, working_dtype(values), generator), labels)
+        any_order = isinstance(channel, Uniform) and not self.by_class
+        recipe = Recipe(self.score, self.inputs, any_order)
+        return OutputSheet(values, labels, self.score.draws(values, generator), recipe)

@@ -6,7 +6,6 @@ scores in those bins are ever searched, a chunk at a time.
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -15,6 +14,7 @@ from ..devices import backend, sorting, workers
 from ..noise.channel import Channel, weighted_hits
 from .histogram import Histogram, bin_of, upper_edges
 from .protocol import sample_capacity
+from .sheet import Sheet
 from .walk import Order, Staircase, random_ranks, slack
 
 _MAX_BINS = 1 << 16
@@ -25,35 +25,31 @@ _MIN_FOR_SPAN = 1 << 22
 
 
 class SignedCDF:
-    """The ``Evidence`` of ``[n, K]`` checked scores and ``[n]`` noisy labels.
+    """The ``Evidence`` of a sheet of scores."""
 
-    Under randomized response, the weights tell only the labelled score from the rest. So a row's
-    scores may come in any order, with ``columns`` saying where its labelled score is.
-    """
-
-    def __init__(
-        self, scores: Tensor, labels: Tensor, channel: Channel, columns: Tensor | None = None
-    ) -> None:
-        device = backend.wide_device(scores.device)
-        self.scores, labels = scores.to(device), labels.to(device)
-        self.labels = labels if columns is None else columns.to(device)
-        self._classes = labels
-        counts = labels.new_zeros(channel.num_classes, dtype=torch.float64)
-        self.label_counts = counts.scatter_add_(0, labels, counts.new_ones(1).expand(len(labels)))
-        self.channel = channel.to(device)
-        self.num_samples = len(scores)
-        self._bins = min(_MAX_BINS, max(256, scores.numel()))
+    def __init__(self, sheet: Sheet, channel: Channel) -> None:
+        self.sheet, self.channel = sheet, channel.to(sheet.device)
+        self.num_samples = size = len(sheet.labels)
+        counts = sheet.labels.new_zeros(channel.num_classes, dtype=torch.float64)
+        self.label_counts = counts.scatter_add_(0, sheet.labels, counts.new_ones(1).expand(size))
+        self._bins = min(_MAX_BINS, max(256, sheet.source.numel()))
         # Pruning keeps far more room than rounding needs: a spare bin costs only time.
-        self._margin = 1e3 * slack(self.num_samples)
+        self.margin = 1e3 * slack(size)
 
-    def select(self, rows: Tensor) -> Self:
-        """The evidence of some of the rows."""
-        return type(self)(self.scores[rows], self._classes[rows], self.channel, self.labels[rows])
+    @property
+    def scores(self) -> Tensor:
+        """All ``[n, K]`` scores, which are held from then on."""
+        return self.sheet.whole.scores
+
+    @property
+    def labels(self) -> Tensor:
+        """``[n]`` columns of the labelled scores."""
+        return self.sheet.whole.columns
 
     @cached_property
     def labelled(self) -> Tensor:
         """``[n]`` scores at the noisy labels, ascending."""
-        return sorting.sort_values(self.scores.gather(1, self.labels[:, None])[:, 0])
+        return sorting.sort_values(self.sheet.labelled())
 
     @cached_property
     def _histogram(self) -> Histogram:
@@ -66,7 +62,7 @@ class SignedCDF:
         return self._histogram.profile()
 
     def _chunks(self) -> Iterator[slice]:
-        return backend.chunks(self.num_samples, self.scores.shape[1], self.scores.device)
+        return backend.chunks(self.num_samples, self.channel.num_classes, self.sheet.device)
 
     def _within(self, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """The scores in the ``[bins]`` wanted bins, their weights and their rows, by chunks."""
@@ -118,7 +114,7 @@ class SignedCDF:
         return gained[:-1].cumsum(0) + elsewhere[home]
 
     def unbounded(self) -> Tensor:
-        return backend.scalar(torch.inf, self.scores)
+        return backend.scalar(torch.inf, self.label_counts, self.sheet.dtype)
 
     def order_statistic(self, rank: int) -> Tensor:
         return self.labelled[rank - 1].clone() if rank <= self.num_samples else self.unbounded()
@@ -126,9 +122,9 @@ class SignedCDF:
     def first_crossing(self, level: float, discount: float = 0.0) -> Tensor:
         _, _, least, most = self._profile
         counts = self._histogram.labelled
-        sure = (least - discount * counts.cumsum(0) >= level + self._margin) & (counts > 0)
+        sure = (least - discount * counts.cumsum(0) >= level + self.margin) & (counts > 0)
         not_too_late = sure.cumsum(0) - sure.long() == 0
-        points = self._labelled_within((most >= level - self._margin) & not_too_late)
+        points = self._labelled_within((most >= level - self.margin) & not_too_late)
         if len(points) == 0:
             return self.unbounded()
         passed = torch.searchsorted(self.labelled, points, right=True).double()
@@ -153,9 +149,9 @@ class SignedCDF:
         # G falls between scores of positive weight, so its minima are left limits at those. A bin
         # matters if G can be below some level inside it, and stays at that level after it.
         _, leaving, least, _ = self._profile
-        held = leaving.flip(0).cummin(0).values.flip(0) + self._margin
+        held = leaving.flip(0).cummin(0).values.flip(0) + self.margin
         held = (held.floor() if whole else held).clamp(max=high)
-        wanted = (held >= low) & (least - self._margin < held)
+        wanted = (held >= low) & (least - self.margin < held)
         points, limits = self.scores.new_empty(0), leaving.new_empty(0)
         result = Staircase(points, limits)
         for batch, rows in self._rises(wanted):
@@ -190,15 +186,21 @@ class SignedCDF:
     def sample(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         capacity = sample_capacity(self.channel.num_classes)
         if self.num_samples <= capacity:
-            return self.scores, self.labels
-        keys = backend.uniform(self.num_samples, generator, self.scores.device)
-        rows = keys.topk(capacity, largest=False).indices
-        return self.scores[rows], self.labels[rows]
+            return self.sheet.whole
+        keys = backend.uniform(self.num_samples, generator, self.sheet.device)
+        return self.sheet.select(keys.topk(capacity, largest=False).indices).whole
+
+    def coverage(self, threshold: Tensor) -> Tensor:
+        return self.summary(threshold)[0]
 
     def summary(self, threshold: Tensor) -> tuple[Tensor, Tensor]:
-        hits, members = self.label_counts.new_zeros(2)
-        for part in self._chunks():
-            sets = self.scores[part] <= threshold
-            hits = hits + weighted_hits(self.channel, sets, self.labels[part]).sum()
-            members = members + sets.sum()
-        return hits / self.num_samples, members / self.num_samples
+        def count(part: slice) -> Tensor:
+            scores, columns = self.sheet.rows(part)
+            sets = sorting.at_least(threshold, scores)
+            return torch.stack(
+                [weighted_hits(self.channel, sets, columns).sum(), sets.sum().double()]
+            )
+
+        totals = torch.stack(list(workers.each_chunk(count, self._chunks(), self.sheet.source)))
+        coverage, size = totals.sum(0) / self.num_samples
+        return coverage, size

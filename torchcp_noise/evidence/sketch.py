@@ -102,6 +102,9 @@ class Sketch:
         rows = self.keys.isfinite().nonzero()[:, 0]
         return self.scores[rows], self.labels[rows]
 
+    def coverage(self, threshold: Tensor) -> Tensor:
+        return self.summary(threshold)[0]
+
     def summary(self, threshold: Tensor) -> tuple[Tensor, Tensor]:
         last = bin_of(threshold[None], self.histogram.bins)
         hits, members = self.histogram.profile()[1][last], self.histogram.counts.cumsum(0)[last]

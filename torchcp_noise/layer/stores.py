@@ -9,6 +9,7 @@ from ..audit.checked import Checked
 from ..audit.completed import Audit
 from ..calibration.examples import Examples
 from ..devices import backend, distributed, sorting
+from ..evidence.bunched import exact_evidence
 from ..evidence.grouped import Grouped, GroupedRows
 from ..evidence.sketch import Sketch
 from ..inputs.groups import Groups
@@ -98,7 +99,8 @@ class RowStore:
             settings.noise.warn_of_gaps()
             scoring = settings.score, settings.inputs
             return Checked(settings.noise, values, labels, groups, scoring, generator)
-        rows = settings.scorer().signed_cdf(values, labels, basis.noise.channel, generator)
+        channel = basis.noise.channel
+        rows = exact_evidence(settings.scorer().sheet(values, labels, channel, generator), channel)
         return rows if groups is None else GroupedRows(rows, groups)
 
     def pooled(self, basis: Basis, sizes: list[int]) -> "RowStore":

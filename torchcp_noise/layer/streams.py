@@ -10,7 +10,7 @@ from ..audit.completed import Audit
 from ..calibration.examples import Examples, read_labels
 from ..devices import distributed
 from ..devices.backend import CPU, wide_device
-from ..evidence.agreement import Agreement
+from ..evidence.agreement import Agreement, top_of
 from ..inputs.arrays import IGNORE_INDEX
 from ..inputs.groups import union
 from ..inputs.labels import LabelReader
@@ -19,6 +19,7 @@ from ..inputs.outputs import Rows, check_outputs, kept_rows, read_outputs, unwra
 from ..inputs.pickling import State
 from ..inputs.votes import Votes
 from ..noise.model import NoiseModel
+from ..scores import Custom
 from .ranks import Shard, compare_shards
 from .settings import Settings
 from .stores import Basis, RowStore, SketchStore, Store
@@ -58,6 +59,10 @@ class Stream:
         self._noise: NoiseModel | None = None
         self._agreement: Agreement | None = None
         self._totals: Tensor | None = None
+        # The pass that scores the rows finds their top classes too, if it is sure to come once.
+        self._tallied_by_scoring = not (
+            lasting or settings.bins or isinstance(settings.score, Custom)
+        )
 
     def _naming(self, outputs: Any) -> Naming:
         if self.settings.audited and not self.settings.declared:
@@ -134,7 +139,9 @@ class Stream:
                 self._add_totals(counted.values, counted.labels.clamp(min=0))
         if not self.settings.audited:
             self._agreement = self._agreement or Agreement(basis.noise.channel, self.device)
-            examples.record(self._agreement, counted, self.settings.inputs)
+            examples.record_left_out(self._agreement, self.settings.inputs)
+            if not self._tallied_by_scoring:
+                self._agreement.add(top_of(counted.values, self.settings.inputs), counted.labels)
 
     def _add_totals(self, values: Tensor, labels: Tensor) -> None:
         pair = torch.stack([values.amax(1), values.gather(1, labels[:, None])[:, 0]])
@@ -149,6 +156,9 @@ class Stream:
             if self.size == 0:
                 return None
             data = self._store.evidence(self._basis(), generator)
+            if self._agreement is not None and self._tallied_by_scoring:
+                sheet = (data if self.groups is None else data.pooled).sheet
+                self._agreement.add_later(sheet.top, sheet.labels)
             return Gathered(data, self._basis(), self.naming, self._agreement)
         totals = (0.0, 0.0) if self._totals is None else self._totals.tolist()
         own = Shard(self.size, self.dtype, self.naming, self.groups, *totals)

@@ -156,7 +156,7 @@ def check_optimism(data: Evidence, standard: Tensor, alpha: float) -> None:
     reach = float(data.channel.distortion(data.label_counts).max()) / 2
     if reach == 0:
         return
-    coverage = float(data.summary(standard)[0])
+    coverage = float(data.coverage(standard))
     if coverage < 1 - alpha - reach * math.sqrt(-2 * math.log(_SURPRISE) / data.num_samples):
         warn(
             "The `+` variant took the standard threshold, whose estimated clean-label coverage is "

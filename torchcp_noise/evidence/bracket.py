@@ -1,0 +1,73 @@
+"""Bounds on G from one pass whose table fits in a CPU's cache.
+
+The labelled scores, which carry the large weights, are taken exactly. The others are summed in
+fine bins over [0, 1], so G is known up to their small weights within one bin.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import leaky_relu_, pad
+
+from ..devices import backend, sorting, workers
+from ..noise.channel import Channel, Uniform
+from .sheet import Block, Sheet
+
+# The float32 numbers next below one have a bin each. Further down, this many share one.
+_SINGLE_BINS, _SHARED = 1 << 15, 64
+_SHARED_BINS = (1 << 24) // _SHARED
+# One more bin takes 1 itself, and the last all that is larger.
+_BINS = _SHARED_BINS + _SINGLE_BINS + 2
+
+
+def _bin_of(scores: Tensor) -> Tensor:
+    """Every step is monotone and correctly rounded, so no score lands beyond a larger one."""
+    steps = (scores - (1 - _SINGLE_BINS / (1 << 24))).mul_(1 << 24)
+    return leaky_relu_(steps, 1 / _SHARED).add_(_SHARED_BINS).clamp_(0, _BINS - 1).long()
+
+
+def _unlabelled(sheet: Sheet, channel: Channel) -> Tensor:
+    """``[2, bins]`` positive and negative weight of the scores that are not at a noisy label."""
+    uniform = isinstance(channel, Uniform)
+
+    def add(table: Tensor, block: Block) -> None:
+        index = _bin_of(block.scores).flatten()
+        weights = table.new_ones(1).expand(len(index))
+        if not uniform:
+            weights = (
+                channel.weights(block.columns).scatter_(1, block.columns[:, None], 0).flatten()
+            )
+            # The sign bit, spread to 0 or -1, sends negative weights to the second half.
+            index.sub_(weights.view(torch.int64) >> 63, alpha=_BINS)
+        table.scatter_add_(0, index, weights)
+
+    def count(share: slice) -> Tensor:
+        table = sheet.labels.new_zeros(2 * _BINS, dtype=torch.int32 if uniform else torch.float64)
+        for part in workers.chunks_of(share, sheet.source):
+            add(table, sheet.rows(part))
+        return table.double().view(2, _BINS)
+
+    table = torch.stack(list(workers.each_share(count, sheet.source))).sum(0)
+    if not isinstance(channel, Uniform):
+        return table
+    table[0] -= _bin_of(sheet.labelled()).bincount(minlength=_BINS)
+    return table.flip(0) * channel.off_diagonal
+
+
+class Bracket:
+    """The least and the most that G can be, for float32 scores on a CPU."""
+
+    def __init__(self, sheet: Sheet, channel: Channel) -> None:
+        self._positive, self._negative = _unlabelled(sheet, channel)
+        self._leaving = (self._positive + self._negative).cumsum(0)
+        order = sorting.stable_order(sheet.labelled())
+        self._labelled, labels = sheet.labelled()[order], sheet.labels[order]
+        self._passed = pad(channel.entries(labels, labels).cumsum(0), (1, 0))
+
+    def at(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Both bounds at each point, up to the rounding of float64 sums."""
+        home = _bin_of(points)
+        passed = self._passed[torch.searchsorted(self._labelled, points, right=True)]
+        whole = passed + self._leaving[home]
+        # The bin's weight is in doubt unless the point is the last number in it.
+        doubt = _bin_of(points.nextafter(backend.scalar(torch.inf, points))) == home
+        return whole - self._positive[home] * doubt, whole - self._negative[home] * doubt

@@ -1,0 +1,168 @@
+"""One pass that counts float32 scores which bunch just below one, as APS's and LAC's do at large K.
+
+There are only four million such numbers, so each gets its own counter, and nothing is sorted or
+searched but the few scores outside. ``walk.weight_up_to`` is the plain twin. This is for the CPU.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..devices import backend, sorting, workers
+from ..noise.channel import Channel, Dense
+from .sheet import Block, Sheet
+from .walk import Order
+
+_LOW = 0.75
+_ONE = np.float32(1).view(np.uint32)
+# Counters run from 1 down, and the one after the last takes every score outside.
+_OUTSIDE = int(_ONE - np.float32(_LOW).view(np.uint32)) + 1
+_MIN_INSIDE, _PROBED_ROWS = 0.9, 256
+# Weights are summed in runs of this length and then across the runs, which keeps rounding small.
+_RUN = 2048
+_SIZE = (_OUTSIDE // _RUN + 1) * _RUN
+_HASH = 1_048_573
+
+
+def _counters(scores: Tensor) -> sorting.Array:
+    """Positive floats order as their bits do, and all others wrap round to a large number."""
+    counters: sorting.Array = _ONE - scores.numpy().view(np.uint32).ravel()
+    return np.minimum(counters, _OUTSIDE, out=counters)
+
+
+def _index(counters: sorting.Array) -> Tensor:
+    return torch.from_numpy(counters.astype(np.int64))
+
+
+def suits(sheet: Sheet) -> bool:
+    """Whether nearly all of these scores have a counter."""
+    source = sheet.source
+    if not (backend.on_host(source) and sheet.dtype == torch.float32 and source.numel() < 1 << 31):
+        return False
+    rows = min(_PROBED_ROWS, max(8, backend.CPU_CHUNK // source.shape[1]))
+    probed = sheet.rows(slice(None, None, max(1, len(source) // rows))).scores
+    return bool((_counters(probed) < _OUTSIDE).mean() >= _MIN_INSIDE)
+
+
+def _tied_in_block(index: Tensor, own: Tensor, tied: Tensor) -> Tensor:
+    """For each row, how many of a block's flat counters in earlier rows equal its ``own``.
+
+    Only rows in the mask ``tied`` can have any.
+    """
+    wanted = own[tied & (own != _OUTSIDE)].numpy()
+    if len(wanted) == 0:
+        return torch.zeros_like(own)
+    marks, size = np.zeros(wanted.max() + 2, bool), len(own)
+    marks[wanted] = True
+    places = _index(np.flatnonzero(marks.take(index.numpy(), mode="clip")))
+    keys = (index[places] * size + places // (len(index) // size)).sort().values
+    first = own * size
+    return torch.searchsorted(
+        keys, first + torch.arange(size, device=own.device)
+    ) - torch.searchsorted(keys, first)
+
+
+class _Notes(NamedTuple):
+    """What a table does not hold.
+
+    Attributes:
+        rest, tags: the scores outside, and for each its weight under a dense T, or else its row.
+        own, tied: if the order matters, each row's labelled counter, and what that held before.
+    """
+
+    rest: Tensor
+    tags: Tensor
+    own: Tensor
+    tied: Tensor
+
+
+def _enter(table: Tensor, block: Block, channel: Channel, rows: Tensor | None) -> _Notes:
+    """Add a block to the table. Given the numbers of its ``rows``, their order matters."""
+    scores, counters = block.scores.flatten(), _counters(block.scores)
+    index, outside = _index(counters), _index(np.flatnonzero(counters == _OUTSIDE))
+    none, ones = index.new_empty(0), table.new_ones(1).expand(len(index))
+    if isinstance(channel, Dense):
+        weights = channel.weights(block.columns).flatten()
+        table.scatter_add_(0, index, weights)
+        return _Notes(scores[outside], weights[outside], none, none)
+    if rows is None:
+        table.scatter_add_(0, index, ones)
+        return _Notes(scores[outside], none, none, none)
+    own = _index(_counters(block.labelled()))
+    before = table[own]
+    tied = table.scatter_add_(0, index, ones)[own] > before + 1
+    tags = rows[outside // channel.num_classes]
+    return _Notes(scores[outside], tags, own, before + _tied_in_block(index, own, tied))
+
+
+def _joined(notes: list[_Notes]) -> _Notes:
+    return _Notes(*map(torch.cat, zip(*notes, strict=True)))
+
+
+def _count(
+    sheet: Sheet, channel: Channel, by_rank: Tensor | None, share: slice
+) -> tuple[Tensor, _Notes]:
+    # NumPy asks for huge pages, which random access needs.
+    table = torch.from_numpy(
+        np.zeros(_SIZE, np.float64 if isinstance(channel, Dense) else np.int32)
+    )
+    notes = []
+    for part in workers.chunks_of(share, sheet.source):
+        rows = None if by_rank is None else by_rank[part]
+        notes.append(_enter(table, sheet.rows(part if rows is None else rows), channel, rows))
+    return table, _joined(notes)
+
+
+class Ledger:
+    """The total of the scores at or below any point: their weight for a dense T, else their count.
+
+    Given ``ranks`` that order the rows, it takes them in that order, so that a counter tells how
+    many equal scores came before.
+    """
+
+    def __init__(self, sheet: Sheet, channel: Channel, ranks: Tensor | None = None) -> None:
+        by_rank = None if ranks is None else sorting.stable_order(ranks)
+        shares = workers.each_share(partial(_count, sheet, channel, by_rank), sheet.source)
+        table, *notes = next(shares)
+        for more, found in shares:
+            notes.append(found._replace(tied=found.tied + table[found.own]))
+            table += more
+        self._notes, table[_OUTSIDE] = _joined(notes), 0
+        runs = table.view(-1, _RUN).cumsum_(1)
+        runs[1:] += runs[:-1, -1:].cumsum(0, dtype=table.dtype)
+        self._from_one, order = table, sorting.stable_order(self._notes.rest)
+        self._rest, dense = self._notes.rest[order], isinstance(channel, Dense)
+        self._passed = pad(self._notes.tags[order].cumsum(0), (1, 0)) if dense else None
+
+    def up_to(self, points: Tensor, inclusive: bool) -> Tensor:
+        """The total below each of the points, or up to it."""
+        last = _index(_counters(points)) - int(inclusive)
+        above = self._from_one[last.clamp(min=0)].masked_fill_((points > 1) | (last < 0), 0)
+        places = torch.searchsorted(self._rest, points, right=inclusive)
+        return (
+            self._from_one[-1] - above + (places if self._passed is None else self._passed[places])
+        )
+
+    def rises(self) -> Tensor:
+        """Ascending points that include every one at which the total rises."""
+        totals = self._from_one.numpy()
+        counters = np.flatnonzero(np.append(totals[0] > 0, totals[1:] > totals[:-1]))[::-1]
+        inside = torch.from_numpy((_ONE - counters.astype(np.uint32)).view(np.float32))
+        rest = self._rest.unique_consecutive()
+        return torch.cat([rest[rest < _LOW], inside, rest[rest > 1]])
+
+    def tied_before(self, labelled: Tensor, order: Order) -> Tensor:
+        """For each row, how many scores of the rows ranked before equal its labelled one."""
+        keys, notes = order.keys(labelled, slice(None)), self._notes
+        # Few of the scores outside equal a labelled one, and a hash finds them.
+        marks = np.zeros(_HASH, bool)
+        marks[sorting.ordinals(labelled).numpy() % _HASH] = True
+        kept = _index(np.flatnonzero(marks[sorting.ordinals(notes.rest).numpy() % _HASH]))
+        rest = order.keys(notes.rest[kept], notes.tags[kept]).sort().values
+        # A key's low half is its row's rank, so without it the key is the first of its run.
+        outside = torch.searchsorted(rest, keys) - torch.searchsorted(rest, keys >> 32 << 32)
+        return torch.where(_index(_counters(labelled)) == _OUTSIDE, outside, notes.tied[order.tags])

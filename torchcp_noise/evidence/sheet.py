@@ -1,0 +1,139 @@
+"""The n × K scores of a calibration: held in memory, or made from the outputs when asked for."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..devices import backend, sorting, workers
+from ..inputs.outputs import working_dtype
+from ..scores import Score
+from .agreement import Top, top_of
+
+
+def _take(values: Tensor, rows: slice | Tensor) -> Tensor:
+    return values[rows] if isinstance(rows, slice) else values.index_select(0, rows)
+
+
+class Block(NamedTuple):
+    """``[m, K]`` scores, and the ``[m]`` columns that hold those of the noisy labels.
+
+    Randomized response tells only the labelled score from the rest, so there a row's scores may
+    come in any order. Otherwise the columns are the labels.
+    """
+
+    scores: Tensor
+    columns: Tensor
+
+    def labelled(self) -> Tensor:
+        """``[m]`` scores at the noisy labels."""
+        return self.scores.gather(1, self.columns[:, None])[:, 0]
+
+
+class Sheet:
+    """``[n, K]`` checked scores and ``[n]`` noisy labels, on a device that has float64.
+
+    Attributes:
+        source: the ``[n, K]`` tensor that is held.
+        dtype: that of the scores.
+    """
+
+    def __init__(self, scores: Tensor, labels: Tensor, columns: Tensor | None = None) -> None:
+        self.device, self.dtype = backend.wide_device(scores.device), scores.dtype
+        self.source, self.labels = scores.to(self.device), labels.to(self.device)
+        self._columns = self.labels if columns is None else columns
+
+    @cached_property
+    def whole(self) -> Block:
+        """All rows."""
+        return Block(self.source, self._columns)
+
+    def rows(self, rows: slice | Tensor) -> Block:
+        """Some of the rows."""
+        return Block(*(_take(part, rows) for part in self.whole))
+
+    def select(self, rows: Tensor) -> "Sheet":
+        """A sheet of some of the rows."""
+        scores, columns = self.rows(rows)
+        return Sheet(scores, self.labels[rows], columns)
+
+    def labelled(self) -> Tensor:
+        """``[n]`` scores at the noisy labels."""
+        return self.whole.labelled()
+
+
+class Recipe(NamedTuple):
+    """How outputs become scores. The same row always gets the same scores, to the bit."""
+
+    score: Score
+    inputs: str
+    any_order: bool
+
+
+class OutputSheet(Sheet):
+    """Scores a chunk of outputs when it is asked for, so that a pass need hold no more than that.
+
+    Each row's labelled score and top class are noted on the way, which saves a pass for each.
+    """
+
+    def __init__(self, values: Tensor, labels: Tensor, draws: Tensor, recipe: Recipe) -> None:
+        self.device, self.dtype = backend.wide_device(values.device), working_dtype(values)
+        self.source, self.labels = values, labels.to(self.device)
+        self._labels, self._draws, self._recipe = labels, draws.to(self.dtype), recipe
+        self._labelled = torch.empty_like(labels, dtype=self.dtype)
+        self._top = Top(torch.empty_like(labels), torch.empty_like(self._labelled))
+        self._seen = torch.zeros_like(labels, dtype=torch.bool)
+
+    def _score(self, rows: slice | Tensor) -> Block:
+        (score, inputs, any_order), (classes, chances) = self._recipe, self._top
+        values = _take(self.source, rows).to(self.dtype).contiguous()
+        prepared = score.prepare(values, inputs)
+        assert chances is not None
+        classes[rows] = top = sorting.top_class(values)
+        chances[rows] = prepared.gather(1, top[:, None])[:, 0]
+        if any_order and prepared is values:  # It may be the caller's memory.
+            prepared = prepared.clone()
+        block = Block(*score.block(prepared, self._labels[rows], self._draws[rows], any_order))
+        self._labelled[rows], self._seen[rows] = block.labelled(), self._seen.new_ones(())
+        return block
+
+    def _held(self) -> bool:
+        return "whole" in vars(self)
+
+    @cached_property
+    def whole(self) -> Block:
+        scores = backend.blank_like(self.source, self.dtype)
+        columns = torch.empty_like(self._labels)
+
+        def work(part: slice) -> None:
+            scores[part], columns[part] = self._score(part)
+
+        workers.fill(work, workers.chunks_of(slice(None), self.source), self.source)
+        return Block(scores.to(self.device), columns.to(self.device))
+
+    def _streams(self) -> bool:
+        """Off the CPU the scores are held, since many small steps cost more there than memory."""
+        return backend.on_host(self.source) and not self._held()
+
+    def rows(self, rows: slice | Tensor) -> Block:
+        return self._score(rows) if self._streams() else super().rows(rows)
+
+    def select(self, rows: Tensor) -> Sheet:
+        if not self._streams():
+            return super().select(rows)
+        return OutputSheet(
+            _take(self.source, rows), self._labels[rows], self._draws[rows], self._recipe
+        )
+
+    def labelled(self) -> Tensor:
+        if not self._streams():
+            return super().labelled()
+        if not self._seen.all():
+            workers.fill(self._score, workers.chunks_of(slice(None), self.source), self.source)
+        return self._labelled
+
+    def top(self) -> Top:
+        """Each row's top class and its probability."""
+        known = self._held() or (self._streams() and self._seen.all())
+        return self._top if known else top_of(self.source, self._recipe.inputs)
