@@ -85,3 +85,13 @@ def test_the_control_grid_keeps_the_mean_and_adds_no_error():
     )
     assert found.mean() == pytest.approx(plain.mean().item(), abs=0.004)  # three standard errors
     assert found.std() < 1.1 * plain.std() / 400**0.5
+
+
+@pytest.mark.parametrize(("score", "epsilon"), [(tn.APS(), 0.5), (tn.LAC(), 0.2), (tn.LAC(), 0.5)])
+def test_rounding_in_the_covariance_of_saturated_scores_does_not_spoil_delta(score, epsilon):
+    logits, clean = simulated_logits(10_000, 20, 0, 20)
+    noise = tn.NoiseModel.randomized_response(20, epsilon)
+    scores, noisy = score(logits, generator=seeded(0)), noise.corrupt(clean, seeded(1))
+    # √n δ hardly depends on n, and a tenth of the rows round too little to matter.
+    expected = scaled_correction(scores[:1000], noisy[:1000], noise)
+    assert scaled_correction(scores, noisy, noise) == pytest.approx(expected, rel=0.1)

@@ -39,7 +39,7 @@ def _scores_at(
                 prepared[rows], wanted[part][rows, None].clamp(min=0), own[rows]
             )[:, 0]
 
-    workers.fill(work, backend.chunks(len(values), values.shape[1], values.device), values)
+    workers.fill(work, workers.chunks_of(slice(None), values), values)
     return result
 
 
@@ -84,8 +84,8 @@ class Checked:
         # Equal scores of one row are one event.
         weight.masked_fill_(checked == guessed, 0)
         self._scoring = score, values, inputs, draws
-        self._counted, self.names, self._member_of = counted, None, None
-        self.sizes = [int(counted.sum())]
+        self._counted = counted = counted.nonzero()[:, 0]
+        self.names, self.sizes, self._member_of = None, [len(counted)], None
         if groups is not None:
             groups = Groups(groups.names, groups.member_of.to(device)).select(counted)
             self.names, self.sizes, self._member_of = groups.names, groups.sizes(), groups.member_of

@@ -108,12 +108,12 @@ class Audit(Record):
         """From ``[m]`` class indices, with the warnings that they call for."""
         audit = cls(design, answers.to(design.weights.device, copy=True))
         audit.warn_of_gaps()
-        given = audit.answers >= 0
-        rows = design.rows.to(given.device)[given]
-        kinship = Kinship.between(design.tops[rows], audit.answers[given], audit.num_classes)
-        if len(rows) and kinship.is_chance(
-            kinship.promised(float(design.chances[rows].mean())) / 2
-        ):
+        rows = design.rows.to(design.tops.device)
+        columns = audit.answers, design.tops[rows], design.chances[rows]
+        table = torch.stack([column.double() for column in columns]).to(CPU)
+        given, tops, chances = table[:, table[0] >= 0]
+        kinship = Kinship.between(tops.long(), given.long(), audit.num_classes)
+        if len(given) and kinship.is_chance(kinship.promised(float(chances.mean())) / 2):
             warn(
                 "The checked labels agree with the model's top class no better than chance. They "
                 "may be in another order than the rows, or number the classes differently."

@@ -60,12 +60,13 @@ def check_order(audit: Audit, top: Top, labels: Tensor) -> None:
     """Refuse rows that are visibly in another order. ``labels`` are −100 where none came along."""
     design = audit.design
     assert top.chances is not None
-    tops, chances, labels = top.classes.to(CPU), top.chances.to(CPU).double(), labels.to(CPU)
     # A mark that tells rows apart: the top class, and below one its probability.
-    old, new = 2 * design.tops.to(CPU) + design.chances.to(CPU).double(), 2 * tops + chances
+    new = 2 * top.classes + top.chances.double()
+    old = (2 * design.tops + design.chances.double()).to(new.device)
     if (old - new).abs().max() <= _SAME:
         return
-    weak = design.weak.to(CPU)
+    tops, labels, weak = top.classes.to(CPU), labels.to(CPU), design.weak.to(CPU)
+    old, new = torch.stack([old, new]).to(CPU)
     comparable = weak.ndim == 1 and bool((labels >= 0).any())
     if comparable and _rearranged(weak.clamp(min=-1), labels.clamp(min=-1)):
         raise ValueError(f"The labels are the plan's, but in another order. {_REMEDY}")
@@ -73,7 +74,7 @@ def check_order(audit: Audit, top: Top, labels: Tensor) -> None:
     varied = len(old.unique()) >= min(len(old) / 2, 8 * audit.num_classes)
     if varied and _rearranged(old, new):
         raise ValueError(f"The outputs are the plan's, but in another order. {_REMEDY}")
-    if _unrelated(audit, tops, float(chances.mean())):
+    if _unrelated(audit, tops, float(top.chances.double().mean())):
         finding = (
             "The outputs match the plan's rows no better than chance, so they are in another "
             f"order, or of other rows. {_REMEDY}"

@@ -10,11 +10,14 @@ from ..noise.channel import Channel
 
 # Up to this many classes, a row's K² pairs of scores cost less than its share of a matrix product.
 _MAX_PAIRED_CLASSES = 32
+# Ten times the relative error of the longest float64 sum in the covariance.
+_SUM_ERROR = 1e-8
 # Samples per product, and the bands that the triangular factor is cut into to skip its zeros.
-_BATCH, _BANDS = 2048, 6
-# The control grid, how much coarser it must be to pay, and the samples on the full grid and on it.
+_BATCH, _BANDS, _MIN_BAND = 2048, 6, 64
+# The control grid, and how much coarser it must be to pay.
 _CONTROL_POINTS, _MIN_STRIDE = 50, 8
-_FINE_SHARE, _COARSE_SHARE = 0.2, 2.0
+# Draws on it and draws of detail, for each sample asked for, and the outlines that share a detail.
+_COARSE_SHARE, _DETAIL_SHARE, _OUTLINES = 2.0, 0.06, 4
 
 
 def quantile_grid(labelled: Tensor, steps: int) -> Tensor:
@@ -31,28 +34,45 @@ def uniform_grid(labelled: Tensor, steps: int) -> Tensor:
     return low.lerp(high, fractions)
 
 
+def _paired_moments(cell: Tensor, weights: Tensor, cells: int) -> Tensor:
+    """``[cells, cells]`` sums of the products of two weights of a row, by their cells."""
+    total, size = weights.new_zeros(cells * cells), cell.shape[1]
+    total[:: cells + 1].scatter_add_(0, cell.flatten(), weights.square().flatten() / 2)
+    # Each pair comes once, and the transpose supplies its mirror image.
+    left, right = torch.triu_indices(size, size, 1, device=cell.device)
+    for part in backend.chunks(len(cell), size * size, cell.device):
+        places, factors = cell[part].T.contiguous(), weights[part].T.contiguous()
+        pairs = places.index_select(0, right).add_(places.index_select(0, left), alpha=cells)
+        products = factors.index_select(0, left).mul_(factors.index_select(0, right))
+        total.scatter_add_(0, pairs.flatten(), products.flatten())
+    return total.view(cells, cells) + total.view(cells, cells).T
+
+
+def _product_moments(cell: Tensor, weights: Tensor, cells: int) -> Tensor:
+    """The same, as a product of each row's weight in each cell, above the diagonal and mirrored."""
+    total, band = weights.new_zeros(cells, cells), -(-cells // _BANDS)
+    for part in backend.chunks(len(cell), cells, cell.device, 2):
+        sums = weights.new_zeros(len(cell[part]), cells).scatter_add_(1, cell[part], weights[part])
+        for top in range(0, cells, band):
+            total[top : top + band, top:].addmm_(sums[:, top : top + band].T, sums[:, top:])
+    return total.triu() + total.triu(1).T
+
+
 def covariance(scores: Tensor, labels: Tensor, channel: Channel, grid: Tensor) -> Tensor:
     """``[N, N]`` plug-in covariance Ĝ of a row's weighted count at the grid's N points."""
     (rows, size), cells = scores.shape, len(grid) + 1
+    moments = _paired_moments if size <= _MAX_PAIRED_CLASSES else _product_moments
     first = torch.zeros(cells, dtype=torch.float64, device=scores.device)
     second = first.new_zeros(cells, cells)
-    paired = size <= _MAX_PAIRED_CLASSES
-    width = size * size if paired else max(size, cells) // 4
     # Moments of the increments between grid points, which are sparse. They are summed up last.
-    for part in backend.chunks(rows, width, scores.device):
+    for part in backend.chunks(rows, size, scores.device, 8):
         cell = torch.searchsorted(grid, scores[part].contiguous())
         weights = channel.weights(labels[part])
         first.scatter_add_(0, cell.flatten(), weights.flatten())
-        if paired:
-            pairs = cell[:, :, None] * cells + cell[:, None, :]
-            products = weights[:, :, None] * weights[:, None, :]
-            second.view(-1).scatter_add_(0, pairs.flatten(), products.flatten())
-        else:
-            increments = first.new_zeros(len(cell), cells).scatter_add_(1, cell, weights)
-            second += increments.T @ increments
-    first /= rows
-    centred = second / rows - first[:, None] * first
-    return centred[:-1, :-1].cumsum(0).cumsum(1)
+        second += moments(cell, weights, cells)
+    centred = second.addr_(first, first, beta=1 / rows, alpha=-1 / rows**2)[:-1, :-1]
+    # It is symmetric, and sums along rows are the faster.
+    return centred.cumsum(1).T.contiguous().cumsum_(1)
 
 
 def _short(values: Tensor) -> Tensor:
@@ -63,41 +83,59 @@ def _short(values: Tensor) -> Tensor:
     return values.bfloat16().float().contiguous()
 
 
+def _factor(covariance: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
+    """A lower triangular root, with the points in this order, and whether it failed."""
+    # Ĝ is singular, and where many scores tie its long sums round to a negative variance at every
+    # later point. A faint independent random walk mends both, and can only raise the maximum.
+    walk = (order + 1) * (_SUM_ERROR * covariance.diagonal().max().clamp(min=1))
+    covariance = covariance.index_select(0, order).gather(1, order.expand(len(order), -1))
+    factor, failed = torch.linalg.cholesky_ex(walk.minimum(walk[:, None]).add_(covariance))
+    return _short(factor), failed != 0
+
+
+def _paths(factor: Tensor, count: int, generator: torch.Generator | None) -> Tensor:
+    """``[points, count]`` products of a factor with normal draws. Its upper triangle is skipped."""
+    points, width = factor.shape
+    draws = _short(backend.normal((width, count), generator, factor.device))
+    paths, band = draws.new_empty(points, count), max(_MIN_BAND, -(-width // _BANDS))
+    for top in range(0, width, band):
+        end = top + band
+        rows = slice(top, end if end < width else None)
+        # With `out`, autocast leaves the product alone.
+        torch.mm(factor[rows, :end], draws[:end], out=paths[rows])
+    return paths
+
+
+def _peaks(paths: Tensor) -> Tensor:
+    """The max and −min of each column. The bridge is also zero, below every score."""
+    return torch.stack([paths.amax(0), -paths.amin(0)]).clamp_(min=0)
+
+
 def extremes(
-    covariance: Tensor,
-    samples: int,
-    order: int,
-    generator: torch.Generator | None,
-    control: int = 0,
+    covariance: Tensor, samples: int, order: int, generator: torch.Generator | None
 ) -> Tensor:
     """Sample the Gaussian vector, and return the max and −min of each sample.
 
     Returns:
         ``[2, samples, order + 1]``, over nested grids from the coarsest to the full one. The grids
         share their samples, so that Monte Carlo error largely cancels when they are extrapolated.
-        With ``control``, the grid of every so-manyth point comes before them.
+        A covariance with no root gives NaN.
     """
-    points = len(covariance)
-    # Ĝ is singular. A trace of independent noise makes it definite, and can only raise the maximum.
-    jitter = 1e-9 * covariance.diagonal().max().clamp(min=1)
-    factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag(jitter.expand(points)))
-    factor = _short(factor)
-    band = -(-points // _BANDS)
-    strides = [control] * bool(control) + [1 << level for level in range(order, -1, -1)]
-    result = covariance.new_empty(2, samples, len(strides))
-    for start in range(0, samples, _BATCH):
-        batch = result[:, start : start + _BATCH]
-        draws = _short(backend.normal((points, batch.shape[1]), generator, factor.device))
-        paths = torch.empty_like(draws)
-        for top in range(0, points, band):
-            end = top + band
-            # With `out`, autocast leaves the product alone.
-            torch.mm(factor[top:end, :end], draws[:end], out=paths[top:end])
-        for level, stride in enumerate(strides):
-            batch[0, :, level] = paths[stride - 1 :: stride].amax(0)
-            batch[1, :, level] = -paths[stride - 1 :: stride].amin(0)
-    # The bridge is zero below every score. A failed factor gives NaN, for the caller to see.
-    return result.clamp_(min=0).masked_fill_(failed != 0, torch.nan)
+    factor, failed = _factor(covariance, torch.arange(len(covariance), device=covariance.device))
+    result = covariance.new_empty(2, samples, order + 1)
+    for batch in result.split(_BATCH, 1):
+        paths = _paths(factor, batch.shape[1], generator)
+        for level in range(order + 1):
+            stride = 1 << (order - level)
+            batch[:, :, level] = _peaks(paths[stride - 1 :: stride])
+    return result.masked_fill_(failed, torch.nan)
+
+
+def _coarse_first(points: int, strides: list[int], device: torch.device) -> Tensor:
+    """An order of the points in which the grid of each of the falling strides is a prefix."""
+    numbers = torch.arange(1, points + 1, device=device)
+    missing = torch.stack([numbers % stride != 0 for stride in strides]).sum(0)
+    return missing.argsort(stable=True)
 
 
 def expected_maxima(
@@ -106,17 +144,30 @@ def expected_maxima(
     """``[order + 1]`` means of ``extremes``, at least as precise as from ``samples`` samples.
 
     Most of a maximum's variance shows on a very coarse grid, where samples are cheap. So the full
-    grid is only asked for the difference from that one.
+    grid is only asked for the difference from that one. A path there is an outline, which the
+    coarse grid fixes, plus independent detail. Detail is the costly part, and one draw of it
+    serves several outlines: each has its maximum elsewhere, and sees another piece of it.
     """
-    stride = len(covariance) // _CONTROL_POINTS
-    if stride < _MIN_STRIDE or order > 1:
+    points = len(covariance)
+    strides = [points // _CONTROL_POINTS // 2 * 2, *(1 << level for level in range(order, -1, -1))]
+    if strides[0] < _MIN_STRIDE or order > 1:
         return extremes(covariance, samples, order, generator).mean((0, 1))
-    few = extremes(covariance, math.ceil(samples * _FINE_SHARE), order, generator, stride).mean(
-        (0, 1)
-    )
-    coarse = covariance[stride - 1 :: stride, stride - 1 :: stride]
-    many = extremes(coarse, math.ceil(samples * _COARSE_SHARE), 0, generator).mean()
-    return few[1:] - few[0] + many
+    place, sizes = _coarse_first(points, strides, covariance.device), [points // s for s in strides]
+    factor, failed = _factor(covariance, place)
+    coarse, details = sizes[0], math.ceil(samples * _DETAIL_SHARE)
+    total = covariance.new_zeros(len(sizes))
+    for start in range(0, details, _BATCH):
+        detail = _paths(factor[coarse:, coarse:], min(_BATCH, details - start), generator)
+        for outline in range(_OUTLINES):
+            paths = _paths(factor[:, :coarse], detail.shape[1], generator)
+            paths[coarse:].add_(detail, alpha=(-1) ** outline)
+            total += torch.stack([_peaks(paths[:size]) for size in sizes]).double().sum((1, 2))
+    count, many = math.ceil(samples * _COARSE_SHARE), total.new_zeros(())
+    for start in range(0, count, 8 * _BATCH):
+        paths = _paths(factor[:coarse, :coarse], min(8 * _BATCH, count - start), generator)
+        many += _peaks(paths).double().sum()
+    means = (total[1:] - total[0]) / (details * _OUTLINES) + many / count
+    return (means / 2).masked_fill_(failed, torch.nan)
 
 
 def richardson(estimates: Tensor) -> Tensor:

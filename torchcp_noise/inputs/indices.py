@@ -44,7 +44,8 @@ def _decode(values: Any, classes: Names, ignored: set[Any], name: str) -> Tensor
 
 def _fill_gaps(values: Any, ignore_index: int, name: str) -> Any:
     if isinstance(values, Tensor):
-        return values.double().nan_to_num(ignore_index) if values.isnan().any() else values
+        gaps = values.is_floating_point() and values.isnan().any()
+        return values.double().nan_to_num(ignore_index) if gaps else values
     distinct, codes = factorize(as_cells(values, name))
     filled = np.array([ignore_index if x is None else x for x in distinct], dtype=object)
     return filled[codes.numpy()]

@@ -14,15 +14,20 @@ from ..evidence.grouped import Grouped, GroupedRows
 from ..evidence.sketch import Sketch
 from ..inputs.groups import Groups
 from ..inputs.names import Name, Names
+from ..noise.channel import Channel
 from ..noise.model import NoiseModel
 from .settings import Settings
 
 
 class Basis(NamedTuple):
-    """What all the rows of a stream share. ``noise`` is in the order of their columns."""
+    """What all the rows of a stream share.
+
+    ``noise`` is in the order of their columns, and ``channel`` is its copy on their device.
+    """
 
     settings: Settings
     noise: NoiseModel
+    channel: Channel
     dtype: torch.dtype
     device: torch.device
     groups: Names | None
@@ -99,7 +104,7 @@ class RowStore:
             settings.noise.warn_of_gaps()
             scoring = settings.score, settings.inputs
             return Checked(settings.noise, values, labels, groups, scoring, generator)
-        channel = basis.noise.channel
+        channel = basis.channel
         rows = exact_evidence(settings.scorer().sheet(values, labels, channel, generator), channel)
         return rows if groups is None else GroupedRows(rows, groups)
 
@@ -120,7 +125,7 @@ def _blank(basis: Basis, sampled: bool = True) -> Sketch:
     settings = basis.settings
     assert settings.bins is not None
     sampled = sampled and settings.rule().needs_sample
-    return Sketch(settings.bins, basis.noise.channel, basis.dtype, basis.device, sampled)
+    return Sketch(settings.bins, basis.channel, basis.dtype, basis.device, sampled)
 
 
 class SketchStore:

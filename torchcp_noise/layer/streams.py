@@ -75,7 +75,12 @@ class Stream:
             self._noise = (
                 source.design.noise if isinstance(source, Audit) else source.aligned(self.naming)
             )
-        return Basis(self.settings, self._noise, self.dtype, self.device, self.groups)
+            self._channel = self._noise.channel
+        if not self.settings.audited:
+            self._channel = self._channel.to(wide_device(self.device))
+        return Basis(
+            self.settings, self._noise, self._channel, self.dtype, self.device, self.groups
+        )
 
     def serves(self, settings: Settings) -> bool:
         """Whether these settings would have taken in the rows just as they were."""
@@ -138,7 +143,7 @@ class Stream:
             if self._lasting:
                 self._add_totals(counted.values, counted.labels.clamp(min=0))
         if not self.settings.audited:
-            self._agreement = self._agreement or Agreement(basis.noise.channel, self.device)
+            self._agreement = self._agreement or Agreement(basis.channel, self.device)
             examples.record_left_out(self._agreement, self.settings.inputs)
             if not self._tallied_by_scoring:
                 self._agreement.add(top_of(counted.values, self.settings.inputs), counted.labels)
@@ -171,7 +176,7 @@ class Stream:
         basis = self._basis()._replace(groups=whole.groups)
         store, agreement = self._store.pooled(basis, sizes), None
         if not self.settings.audited:
-            agreement = Agreement(basis.noise.channel, self.device)
+            agreement = Agreement(basis.channel, self.device)
             counts = self._agreement if self._agreement and sizes[distributed.rank()] else agreement
             agreement.table = distributed.add_up(counts.table)
         return Gathered(store.evidence(basis, generator), basis, self.naming, agreement)
@@ -193,7 +198,7 @@ class Stream:
         stream._totals = state["totals"]
         stream._store.unpack(stream._basis(), state["store"])
         if state["agreement"] is not None:
-            stream._agreement = Agreement(stream._basis().noise.channel, state["agreement"].device)
+            stream._agreement = Agreement(stream._basis().channel, state["agreement"].device)
             stream._agreement.table = state["agreement"]
         return stream
 
