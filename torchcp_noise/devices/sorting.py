@@ -127,14 +127,15 @@ def sort_with_order(probabilities: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def ordinals(values: Tensor) -> Tensor:
-    """Int32 numbers that order as these float32 values do."""
-    bits = (values + 0).view(torch.int32)  # Adding zero turns -0 into 0.
-    return (bits >> 31).bitwise_and_(0x7FFFFFFF).bitwise_xor_(bits)
+    """Integers of the same width that order as these float32 or float64 values do."""
+    kind = torch.int32 if values.dtype == torch.float32 else torch.int64
+    bits, limits = (values + 0).view(kind), torch.iinfo(kind)  # Adding zero turns -0 into 0.
+    return (bits >> (limits.bits - 1)).bitwise_and_(limits.max).bitwise_xor_(bits)
 
 
 def _radix_keys(values: Tensor) -> Tensor:
     """torch sorts a long vector of integers by radix, which is several times faster."""
-    return ordinals(values) if values.dtype == torch.float32 else values
+    return ordinals(values) if values.dtype in (torch.float32, torch.float64) else values
 
 
 def stable_order(values: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..devices import backend, sorting
 from ..noise.channel import Channel, Uniform
 from .bracket import Bracket
-from .counted import CountedCDF
+from .counted import CountedCDF, PrunedCDF
 from .ledger import Ledger, suits
 from .sheet import Sheet
 from .signed_cdf import SignedCDF
@@ -99,4 +99,4 @@ def exact_evidence(sheet: Sheet, channel: Channel) -> SignedCDF:
     size, few = sheet.source.numel(), _MAX_COUNTED // (1 if isinstance(channel, Uniform) else 64)
     if sheet.device.type != "cpu" or size <= few:
         return CountedCDF(sheet, channel)
-    return (BunchedCDF if size > _MAX_COUNTED and suits(sheet) else SignedCDF)(sheet, channel)
+    return (BunchedCDF if size > _MAX_COUNTED and suits(sheet) else PrunedCDF)(sheet, channel)

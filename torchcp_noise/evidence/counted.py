@@ -19,7 +19,7 @@ class CountedCDF(SignedCDF):
     @cached_property
     def _steps(self) -> Tensor:
         """``[2, n]`` values of G just below the ascending labelled scores, and at them."""
-        return weight_up_to(self.scores, self.labels, self.channel, self.labelled, (False, True))
+        return weight_up_to(*self.sheet.whole, self.channel, self.labelled, (False, True))
 
     def discounts(self, discount: float) -> Tensor | float:
         """``discount`` for every labelled score up to each."""
@@ -37,7 +37,8 @@ class CountedCDF(SignedCDF):
     def staircase(self, level: int | None = None) -> Staircase:
         if not isinstance(self.channel, Uniform):
             return super().staircase(level)
-        return Staircase.from_limits(self.labelled, self._steps[0], [self.num_samples])
+        limits = self._steps[0]  # First, since its pass finds the labelled scores too.
+        return Staircase.from_limits(self.labelled, limits, [self.num_samples])
 
     def walk(self, generator: torch.Generator | None, whole: bool) -> Staircase:
         if not isinstance(self.channel, Uniform):
@@ -53,3 +54,13 @@ class CountedCDF(SignedCDF):
         order = Order(ranks, False, self.labelled)
         keys = order.keys(block.labelled(), slice(None)).sort().values
         return weight_up_to(scores, columns, channel, keys, (False,), order)[0]
+
+
+class PrunedCDF(CountedCDF):
+    """For many scores on a CPU: one answer comes from the histogram, and all by counting."""
+
+    def first_crossing(self, level: float, discount: float = 0.0) -> Tensor:
+        return SignedCDF.first_crossing(self, level, discount)
+
+    def peak(self, above: float) -> Tensor:
+        return (CountedCDF if "_steps" in vars(self) else SignedCDF).peak(self, above)
