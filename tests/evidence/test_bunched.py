@@ -9,9 +9,9 @@ import torch
 import torchcp_noise as tn
 from tests.helpers import QUICK, noisy_problem, quiet, random_noise, seeded
 from torchcp_noise.devices import backend, workers
-from torchcp_noise.evidence import bunched
 from torchcp_noise.evidence.agreement import top_of
-from torchcp_noise.evidence.bracket import Bracket
+from torchcp_noise.evidence.bunched import cdf as bunched
+from torchcp_noise.evidence.bunched.bracket import Bracket
 from torchcp_noise.evidence.counted import CountedCDF
 from torchcp_noise.evidence.sheet import OutputSheet, Recipe, Sheet
 from torchcp_noise.evidence.walk import weight_up_to

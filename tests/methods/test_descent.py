@@ -2,6 +2,7 @@
 
 import math
 import re
+from unittest import mock
 
 import pytest
 import torch
@@ -13,7 +14,8 @@ from benchmarks.data import pair_flips
 from tests import literal
 from tests.helpers import noisy_problem, quiet, random_noise, seeded
 from torchcp_noise.bounds.reserves import Reserves
-from torchcp_noise.evidence.bunched import BunchedCDF
+from torchcp_noise.devices import backend
+from torchcp_noise.evidence.bunched.cdf import BunchedCDF
 from torchcp_noise.evidence.counted import CountedCDF
 from torchcp_noise.evidence.sheet import Sheet
 from torchcp_noise.evidence.signed_cdf import SignedCDF
@@ -147,6 +149,19 @@ def test_counting_gives_what_pruning_gives(bunched, problem, whole):
         assert counted.staircase().thresholds([wanted]) == pruned.staircase().thresholds([wanted])
         walks = (data.walk(seeded(0), whole).thresholds([wanted]) for data in (counted, pruned))
         assert next(walks) == next(walks)
+
+
+@given(problems, st.booleans())
+def test_a_sweep_in_many_ranges_gives_the_walk_of_one(problem, whole):
+    scores, labels, noise = problem
+
+    def run():
+        steps = SignedCDF(Sheet(scores, labels), noise.channel).walk(seeded(0), whole)
+        return [steps.thresholds([x]) for x in torch.linspace(0.31, len(scores), 9).tolist()]
+
+    expected = run()
+    with mock.patch.object(backend, "CPU_CHUNK", 1):
+        assert run() == expected
 
 
 @pytest.mark.parametrize(("rows", "alpha"), [(27, 0.1), (57, 0.1), (297, 0.29), (600, 0.07)])

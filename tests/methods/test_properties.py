@@ -109,8 +109,7 @@ def test_last_crossing_matches_its_definition(case, confidence):
 def test_the_staircase_holds_every_level_even_in_tiny_batches(case):
     scores, labels, noise = case._replace(rows=min(case.rows, 60)).build()
     with (
-        mock.patch.object(signed_cdf, "_MAX_QUERIES", 6),
-        mock.patch.object(backend, "CPU_CHUNK", 32),
+        mock.patch.object(backend, "CPU_CHUNK", 4),
     ):
         points, levels, _ = SignedCDF(Sheet(scores, labels), noise.channel).staircase()
     arrays = scores.numpy(), labels.numpy(), noise.inverse.numpy()

@@ -7,7 +7,7 @@ import torch
 from ..audit.completed import Record
 from ..devices.backend import has_float64
 from ..evidence.agreement import Agreement
-from ..evidence.bunched import exact_evidence
+from ..evidence.bunched.cdf import exact_evidence
 from ..evidence.grouped import Grouped, GroupedRows
 from ..evidence.sheet import Sheet
 from ..inputs.arguments import miscoverage, random_source

@@ -56,10 +56,14 @@ def scalar(value: float, like: Tensor, dtype: torch.dtype | None = None) -> Tens
     return torch.full((), value, dtype=dtype or like.dtype, device=like.device)
 
 
+def chunk_size(device: torch.device, cpu_scale: int = 1) -> int:
+    """How many items to work on at once."""
+    return cpu_scale * CPU_CHUNK if device.type == "cpu" else ACCELERATOR_CHUNK
+
+
 def chunks(rows: int, width: int, device: torch.device, cpu_scale: int = 1) -> Iterator[slice]:
     """Slices of ``rows`` that bound the working memory when each row has ``width`` items."""
-    budget = cpu_scale * CPU_CHUNK if device.type == "cpu" else ACCELERATOR_CHUNK
-    step = max(1, budget // width)
+    step = max(1, chunk_size(device, cpu_scale) // width)
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 

@@ -16,6 +16,8 @@ Array = np.ndarray[Any, Any]
 
 # NumPy sorts up to this many bytes in registers, with no partitioning.
 _BLOCK_BYTES = 2048
+# torch sorts by radix only a single vector of at least this length.
+_MIN_RADIX = 1 << 15
 # The lengths of rows for which a rough sort pays.
 _ROUGH_WIDTHS, _MENDING_ROUNDS = range(257, 2049), 3
 
@@ -140,7 +142,11 @@ def _radix_keys(values: Tensor) -> Tensor:
 
 def stable_order(values: Tensor) -> Tensor:
     """The stable argsort along the last axis, of values without NaN."""
-    return (_radix_keys(values) if backend.on_host(values) else values).argsort(dim=-1, stable=True)
+    if not backend.on_host(values):
+        return values.argsort(dim=-1, stable=True)
+    if values.ndim == 2 and values.shape[1] >= _MIN_RADIX:
+        return torch.stack([stable_order(row) for row in values])
+    return _radix_keys(values).argsort(dim=-1, stable=True)
 
 
 def top_class(values: Tensor) -> Tensor:
@@ -155,6 +161,17 @@ def at_least(values: Tensor, limits: Tensor) -> Tensor:
     if backend.on_host(values):
         return torch.from_numpy(values.numpy() >= limits.numpy())
     return values >= limits
+
+
+def places_between(values: Tensor, low: float | None, high: float | None) -> Tensor:
+    """The flat places of the values above ``low`` and up to ``high``. One end may be None."""
+    entries: Any = values.numpy() if backend.on_host(values) else values
+    inside = entries <= high if low is None else entries > low
+    if low is not None and high is not None:
+        inside &= entries <= high
+    if isinstance(inside, Tensor):
+        return inside.flatten().nonzero()[:, 0]
+    return torch.from_numpy(np.flatnonzero(inside))
 
 
 def count_up_to(values: Tensor, points: Tensor, sides: Sequence[bool]) -> Tensor:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from . import backend
 
+Part = TypeVar("Part")
 Result = TypeVar("Result")
 
 # Smaller tensors do not repay starting threads.
@@ -47,7 +48,7 @@ def _threads(like: Tensor) -> int:
 
 
 def each_chunk(
-    work: Callable[[slice], Result], parts: Iterable[slice], like: Tensor
+    work: Callable[[Part], Result], parts: Iterable[Part], like: Tensor
 ) -> Iterator[Result]:
     """``work`` on each part of ``like``, with the results in order."""
     if (threads := _threads(like)) == 1:
@@ -55,7 +56,7 @@ def each_chunk(
         return
     inference = torch.is_inference_mode_enabled()
 
-    def run(part: slice) -> Result:
+    def run(part: Part) -> Result:
         with torch.inference_mode(inference), torch.no_grad():
             return work(part)
 
@@ -64,7 +65,7 @@ def each_chunk(
         for part in parts:
             pending.append(pool.submit(run, part))
             # A short queue bounds the memory that results take.
-            if len(pending) > 4 * threads:
+            if len(pending) > 2 * threads:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

@@ -43,7 +43,10 @@ def top_of(values: Tensor, inputs: str) -> Top:
 
 
 def _bucket(chances: Tensor) -> Tensor:
-    odds = chances.float().clamp(0, 1).logit().nan_to_num(_LOW).clamp(_LOW, _HIGH)
+    chances = chances.float().clamp(0, 1)
+    odds = (
+        (chances / (1 - chances)).clamp_(1e-30, 1e30).log_().nan_to_num_(_LOW).clamp_(_LOW, _HIGH)
+    )
     return ((odds - _LOW) * ((_BUCKETS - 1) / (_HIGH - _LOW))).long()
 
 

@@ -9,7 +9,7 @@ from ..devices import sorting
 from ..inputs.groups import Groups
 from ..inputs.names import Names
 from ..noise.channel import Channel, Uniform
-from .bunched import exact_evidence
+from .bunched.cdf import exact_evidence
 from .protocol import Evidence
 from .signed_cdf import SignedCDF
 from .walk import Order, Staircase, rows_before, weight_up_to

@@ -15,11 +15,10 @@ from ..noise.channel import Channel, weighted_hits
 from .histogram import Histogram, bin_of, upper_edges
 from .protocol import sample_capacity
 from .sheet import Sheet
-from .walk import Order, Staircase, random_ranks, slack
+from .sweep import Sweep
+from .walk import Staircase, random_ranks, slack
 
 _MAX_BINS = 1 << 16
-# The most points at which one pass over the scores evaluates G.
-_MAX_QUERIES = 1 << 21
 # Fewer scores than this do not repay working out the edges of the bins.
 _MIN_FOR_SPAN = 1 << 22
 
@@ -64,11 +63,11 @@ class SignedCDF:
     def _chunks(self) -> Iterator[slice]:
         return backend.chunks(self.num_samples, self.channel.num_classes, self.sheet.device)
 
-    def _within(self, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """The scores in the ``[bins]`` wanted bins, their weights and their rows, by chunks."""
+    def _within(self, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The scores in the ``[bins]`` wanted bins and their weights, by chunks."""
         span = self._narrow_span(wanted)
 
-        def find(part: slice) -> tuple[Tensor, Tensor, Tensor]:
+        def find(part: slice) -> tuple[Tensor, Tensor]:
             scores = self.scores[part]
             if span is None:
                 rows, classes = wanted.take(bin_of(scores, self._bins)).nonzero(as_tuple=True)
@@ -77,7 +76,7 @@ class SignedCDF:
                 inside = wanted[bin_of(scores[rows, classes], self._bins)].nonzero()[:, 0]
                 rows, classes = rows[inside], classes[inside]
             weights = self.channel.entries(classes, self.labels[part][rows])
-            return scores[rows, classes], weights, rows + part.start
+            return scores[rows, classes], weights
 
         return workers.each_chunk(find, self._chunks(), self.scores)
 
@@ -98,18 +97,14 @@ class SignedCDF:
         distinct: Tensor = found.unique_consecutive()
         return distinct
 
-    def at(self, points: Tensor, before: tuple[Order, Tensor] | None = None) -> Tensor:
-        """G at ascending points or, given an order and the points' keys in it, just before them."""
+    def at(self, points: Tensor) -> Tensor:
+        """G at ascending points."""
         entering, leaving, _, _ = self._profile
         home = bin_of(points, self._bins)
         wanted = torch.zeros_like(entering, dtype=torch.bool).index_fill_(0, home, True)
         gained = entering.new_zeros(len(points) + 1)
-        for scores, weights, rows in self._within(wanted):
-            if before is None:
-                places = torch.searchsorted(points, scores)
-            else:
-                places = torch.searchsorted(before[1], before[0].keys(scores, rows), right=True)
-            gained.scatter_add_(0, places, weights)
+        for scores, weights in self._within(wanted):
+            gained.scatter_add_(0, torch.searchsorted(points, scores), weights)
         elsewhere = (leaving - entering).masked_fill_(wanted, 0).cumsum(0)
         return gained[:-1].cumsum(0) + elsewhere[home]
 
@@ -131,41 +126,19 @@ class SignedCDF:
         short = self.at(points) - discount * passed < level - slack(self.num_samples)
         return points.masked_fill(short, torch.inf).min()
 
-    def _rises(self, wanted: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Batches of the scores of positive weight in the wanted bins, with their rows."""
-        points, owners, waiting = [self.scores.new_empty(0)], [self.labels.new_empty(0)], 0
-        for scores, weights, rows in self._within(wanted):
-            rising = (weights > 0).nonzero()[:, 0]
-            points.append(scores[rising])
-            owners.append(rows[rising])
-            waiting += len(rising)
-            if waiting > _MAX_QUERIES:
-                yield torch.cat(points), torch.cat(owners)
-                points, owners, waiting = points[:1], owners[:1], 0
-        yield torch.cat(points), torch.cat(owners)
-
-    def _descend(self, ranks: Tensor, low: int, high: int, whole: bool) -> Staircase:
-        """The staircase from level ``low`` to ``high``. Rows of equal rank tie."""
+    def _descend(self, ranks: Tensor | None, low: int, high: int, whole: bool) -> Staircase:
+        """The staircase from level ``low`` to ``high``. ``ranks`` order the rows that tie."""
         # G falls between scores of positive weight, so its minima are left limits at those. A bin
         # matters if G can be below some level inside it, and stays at that level after it.
         _, leaving, least, _ = self._profile
         held = leaving.flip(0).cummin(0).values.flip(0) + self.margin
         held = (held.floor() if whole else held).clamp(max=high)
         wanted = (held >= low) & (least - self.margin < held)
-        points, limits = self.scores.new_empty(0), leaving.new_empty(0)
-        result = Staircase(points, limits)
-        for batch, rows in self._rises(wanted):
-            order = Order(ranks, False, sorting.sort_values(batch))
-            keys = sorting.sort_values(order.keys(batch, rows))
-            points, place = torch.cat([result.points, order.reference]).sort()
-            earlier = result.levels - (0 if whole else slack(self.num_samples))
-            limits = torch.cat([earlier, self.at(order.reference, (order, keys))])
-            result = Staircase.from_limits(points, limits[place], [self.num_samples], whole=whole)
-        return result
+        return Sweep(self.sheet.whole, self._histogram, wanted, ranks).staircase(whole)
 
     def staircase(self, level: int | None = None) -> Staircase:
         low, high = (1, self.num_samples) if level is None else (level, level)
-        return self._descend(torch.zeros_like(self.labels), low, high, whole=True)
+        return self._descend(None, low, high, whole=True)
 
     def walk(self, generator: torch.Generator | None, whole: bool) -> Staircase:
         ranks = random_ranks(self.num_samples, generator, self.scores.device)

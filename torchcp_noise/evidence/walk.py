@@ -16,7 +16,7 @@ from ..devices import backend, sorting, workers
 from ..noise.channel import Channel, Uniform
 
 # Scores that are sorted together when they are counted, unless the points are more still.
-_COUNTED_CHUNK = 1 << 21
+_COUNTED_CHUNK = 1 << 19
 
 
 def slack(num_samples: Any) -> Any:
@@ -75,6 +75,14 @@ class Staircase(NamedTuple):
         points, levels = torch.cat([p.points for p in parts]), torch.cat([p.levels for p in parts])
         groups = [torch.full_like(p.levels, i, dtype=torch.int64) for i, p in enumerate(parts)]
         return cls(points, levels, torch.cat(groups))
+
+    @classmethod
+    def chained(cls, parts: Sequence["Staircase"], size: int, whole: bool = True) -> "Staircase":
+        """From those of successive runs of points. What changed nothing in a run never does."""
+        if len(parts) == 1:
+            return parts[0]
+        points, levels = torch.cat([p.points for p in parts]), torch.cat([p.levels for p in parts])
+        return cls.from_limits(points, levels - (0 if whole else slack(size)), [size], whole=whole)
 
     def thresholds(self, wanted: Sequence[float]) -> Tensor:
         """The last point that is below its group's level: 0-dim, or one for each group."""
@@ -143,7 +151,7 @@ def weight_up_to(
         return torch.stack([sorting.sum_up_to(entries, weights, points, side) for side in sides])
 
     uniform = isinstance(channel, Uniform)
-    scale = max(_COUNTED_CHUNK, 4 * len(points)) // (1 << 18)
+    scale = max(_COUNTED_CHUNK, 2 * len(points)) // (1 << 18)
     parts = backend.chunks(len(scores), scores.shape[1], scores.device, scale)
     total = points.new_zeros((len(sides), len(points)), dtype=torch.float64)
     for found in workers.each_chunk(counted if uniform else weighed, parts, scores):

@@ -9,7 +9,7 @@ from ..audit.checked import Checked
 from ..audit.completed import Audit
 from ..calibration.examples import Examples
 from ..devices import backend, distributed, sorting
-from ..evidence.bunched import exact_evidence
+from ..evidence.bunched.cdf import exact_evidence
 from ..evidence.grouped import Grouped, GroupedRows
 from ..evidence.sketch import Sketch
 from ..inputs.groups import Groups

@@ -16,7 +16,7 @@ from ..noise.model import NoiseModel
 from .method import Method, Problem, Solution
 
 # Columns are walked together, in chunks this many times the usual size.
-_CHUNK_SCALE = 8
+_CHUNK_SCALE = 2
 
 
 @lru_cache(maxsize=2)
@@ -51,7 +51,9 @@ class DescentByClass(Method, pickled_as="descent_by_class"):
         threshold = data.scores.new_empty(len(counts))
 
         def walk(part: slice) -> None:
-            scores = data.scores[by_key, part].T.contiguous()
+            scores = (
+                data.scores[:, part].T.contiguous().gather(1, by_key.expand(len(classes[part]), -1))
+            )
             order = sorting.stable_order(-scores)
             passed = (
                 data.channel.entries(classes[part], labels[order]).cumsum(1) > levels[part, None]

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..devices import backend, sorting, workers
-from ..noise.channel import Channel, Dense
-from .sheet import Block, Sheet
-from .walk import Order
+from ...devices import backend, sorting, workers
+from ...noise.channel import Channel, Dense
+from ..sheet import Block, Sheet
+from ..walk import Order
 
 _LOW = 0.75
 _ONE = np.float32(1).view(np.uint32)
@@ -99,10 +99,6 @@ def _enter(table: Tensor, block: Block, channel: Channel, rows: Tensor | None) -
     return _Notes(scores[outside], tags, own, before + _tied_in_block(index, own, tied))
 
 
-def _joined(notes: list[_Notes]) -> _Notes:
-    return _Notes(*map(torch.cat, zip(*notes, strict=True)))
-
-
 def _count(
     sheet: Sheet, channel: Channel, by_rank: Tensor | None, share: slice
 ) -> tuple[Tensor, _Notes]:
@@ -110,11 +106,17 @@ def _count(
     table = torch.from_numpy(
         np.zeros(_SIZE, np.float64 if isinstance(channel, Dense) else np.int32)
     )
-    notes = []
+    # Small tensors that were kept from each chunk would pin the large temporaries' memory.
+    piles = [bytearray() for _ in _Notes.__annotations__]
     for part in workers.chunks_of(share, sheet.source):
         rows = None if by_rank is None else by_rank[part]
-        notes.append(_enter(table, sheet.rows(part if rows is None else rows), channel, rows))
-    return table, _joined(notes)
+        notes = _enter(table, sheet.rows(part if rows is None else rows), channel, rows)
+        for pile, note in zip(piles, notes, strict=True):
+            pile += note.numpy().tobytes()
+    arrays = (
+        np.frombuffer(pile, note.numpy().dtype) for pile, note in zip(piles, notes, strict=True)
+    )
+    return table, _Notes(*map(torch.from_numpy, arrays))
 
 
 class Ledger:
@@ -131,7 +133,7 @@ class Ledger:
         for more, found in shares:
             notes.append(found._replace(tied=found.tied + table[found.own]))
             table += more
-        self._notes, table[_OUTSIDE] = _joined(notes), 0
+        self._notes, table[_OUTSIDE] = _Notes(*map(torch.cat, zip(*notes, strict=True))), 0
         runs = table.view(-1, _RUN).cumsum_(1)
         runs[1:] += runs[:-1, -1:].cumsum(0, dtype=table.dtype)
         self._from_one, order = table, sorting.stable_order(self._notes.rest)

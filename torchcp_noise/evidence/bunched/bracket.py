@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import leaky_relu_, pad
 
-from ..devices import backend, sorting, workers
-from ..noise.channel import Channel, Uniform
-from .sheet import Block, Sheet
+from ...devices import backend, sorting, workers
+from ...noise.channel import Channel, Uniform
+from ..sheet import Block, Sheet
 
 # The float32 numbers next below one have a bin each. Further down, this many share one.
 _SINGLE_BINS, _SHARED = 1 << 15, 64

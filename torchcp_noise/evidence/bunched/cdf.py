@@ -5,14 +5,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..devices import backend, sorting
-from ..noise.channel import Channel, Uniform
+from ...devices import backend, sorting
+from ...noise.channel import Channel, Uniform
+from ..counted import CountedCDF, PrunedCDF
+from ..sheet import Sheet
+from ..signed_cdf import SignedCDF
+from ..walk import Order, Staircase
 from .bracket import Bracket
-from .counted import CountedCDF, PrunedCDF
 from .ledger import Ledger, suits
-from .sheet import Sheet
-from .signed_cdf import SignedCDF
-from .walk import Order, Staircase
 
 _MAX_COUNTED = 1 << 21
 # A coverage is only reported to three decimals.
@@ -76,13 +76,11 @@ class BunchedCDF(CountedCDF):
         if isinstance(self.channel, Uniform):
             limits = self._weight(self._ledger, self.labelled, False)
             return Staircase.from_limits(self.labelled, limits, [self.num_samples])
-        # A point that changes nothing among its neighbours changes nothing among all.
         parts = [
-            Staircase.from_limits(piece, self._ledger.up_to(piece, False), [self.num_samples])[:2]
+            Staircase.from_limits(piece, self._ledger.up_to(piece, False), [self.num_samples])
             for piece in self._ledger.rises().split(backend.CPU_CHUNK)
         ]
-        points, levels = map(torch.cat, zip(*parts, strict=True))
-        return Staircase.from_limits(points, levels, [self.num_samples])
+        return Staircase.chained(parts, self.num_samples)
 
     def _before(self, channel: Uniform, ranks: Tensor) -> Tensor:
         self._ledger = Ledger(self.sheet, channel, ranks)
