@@ -158,7 +158,7 @@ def top_class(values: Tensor) -> Tensor:
 
 def at_least(values: Tensor, limits: Tensor) -> Tensor:
     """``values >= limits``. NumPy's comparison is vectorized."""
-    if backend.on_host(values):
+    if backend.on_host(values) and backend.on_host(limits):
         return torch.from_numpy(values.numpy() >= limits.numpy())
     return values >= limits
 

@@ -19,10 +19,10 @@ _SHARED_BINS = (1 << 24) // _SHARED
 _BINS = _SHARED_BINS + _SINGLE_BINS + 2
 
 
-def _bin_of(scores: Tensor) -> Tensor:
+def _bin_of(scores: Tensor, dtype: torch.dtype = torch.int64) -> Tensor:
     """Every step is monotone and correctly rounded, so no score lands beyond a larger one."""
     steps = (scores - (1 - _SINGLE_BINS / (1 << 24))).mul_(1 << 24)
-    return leaky_relu_(steps, 1 / _SHARED).add_(_SHARED_BINS).clamp_(0, _BINS - 1).long()
+    return leaky_relu_(steps, 1 / _SHARED).add_(_SHARED_BINS).clamp_(0, _BINS - 1).to(dtype)
 
 
 def _unlabelled(sheet: Sheet, channel: Channel) -> Tensor:
@@ -30,14 +30,13 @@ def _unlabelled(sheet: Sheet, channel: Channel) -> Tensor:
     uniform = isinstance(channel, Uniform)
 
     def add(table: Tensor, block: Block) -> None:
-        index = _bin_of(block.scores).flatten()
-        weights = table.new_ones(1).expand(len(index))
-        if not uniform:
-            weights = (
-                channel.weights(block.columns).scatter_(1, block.columns[:, None], 0).flatten()
-            )
-            # The sign bit, spread to 0 or -1, sends negative weights to the second half.
-            index.sub_(weights.view(torch.int64) >> 63, alpha=_BINS)
+        if uniform:
+            index = _bin_of(block.scores, torch.int32).flatten()
+            table.index_add_(0, index, table.new_ones(1).expand(len(index)))
+            return
+        weights = channel.weights(block.columns).scatter_(1, block.columns[:, None], 0).flatten()
+        # The sign bit, spread to 0 or -1, sends negative weights to the second half.
+        index = _bin_of(block.scores).flatten().sub_(weights.view(torch.int64) >> 63, alpha=_BINS)
         table.scatter_add_(0, index, weights)
 
     def count(share: slice) -> Tensor:

@@ -58,12 +58,11 @@ def _tied_in_block(index: Tensor, own: Tensor, tied: Tensor) -> Tensor:
         return torch.zeros_like(own)
     marks, size = np.zeros(wanted.max() + 2, bool), len(own)
     marks[wanted] = True
-    places = _index(np.flatnonzero(marks.take(index.numpy(), mode="clip")))
-    keys = (index[places] * size + places // (len(index) // size)).sort().values
-    first = own * size
-    return torch.searchsorted(
-        keys, first + torch.arange(size, device=own.device)
-    ) - torch.searchsorted(keys, first)
+    marked = torch.from_numpy(marks).index_select(0, index.clamp(max=len(marks) - 1))
+    places = _index(np.flatnonzero(marked.numpy()))
+    keys = (index[places].long() * size + places // (len(index) // size)).sort().values
+    first, rows = own * size, torch.arange(size, device=own.device)
+    return torch.searchsorted(keys, first + rows) - torch.searchsorted(keys, first)
 
 
 class _Notes(NamedTuple):
@@ -83,18 +82,19 @@ class _Notes(NamedTuple):
 def _enter(table: Tensor, block: Block, channel: Channel, rows: Tensor | None) -> _Notes:
     """Add a block to the table. Given the numbers of its ``rows``, their order matters."""
     scores, counters = block.scores.flatten(), _counters(block.scores)
-    index, outside = _index(counters), _index(np.flatnonzero(counters == _OUTSIDE))
-    none, ones = index.new_empty(0), table.new_ones(1).expand(len(index))
+    index = torch.from_numpy(counters.view(np.int32))
+    outside = _index(np.flatnonzero(counters == _OUTSIDE))
+    none, ones = outside.new_empty(0), table.new_ones(1).expand(len(index))
     if isinstance(channel, Dense):
         weights = channel.weights(block.columns).flatten()
-        table.scatter_add_(0, index, weights)
+        table.scatter_add_(0, index.long(), weights)
         return _Notes(scores[outside], weights[outside], none, none)
     if rows is None:
-        table.scatter_add_(0, index, ones)
+        table.index_add_(0, index, ones)
         return _Notes(scores[outside], none, none, none)
     own = _index(_counters(block.labelled()))
     before = table[own]
-    tied = table.scatter_add_(0, index, ones)[own] > before + 1
+    tied = table.index_add_(0, index, ones)[own] > before + 1
     tags = rows[outside // channel.num_classes]
     return _Notes(scores[outside], tags, own, before + _tied_in_block(index, own, tied))
 
@@ -103,9 +103,7 @@ def _count(
     sheet: Sheet, channel: Channel, by_rank: Tensor | None, share: slice
 ) -> tuple[Tensor, _Notes]:
     # NumPy asks for huge pages, which random access needs.
-    table = torch.from_numpy(
-        np.zeros(_SIZE, np.float64 if isinstance(channel, Dense) else np.int32)
-    )
+    table = torch.from_numpy(np.zeros(_SIZE, "f8" if isinstance(channel, Dense) else "i4"))
     # Small tensors that were kept from each chunk would pin the large temporaries' memory.
     piles = [bytearray() for _ in _Notes.__annotations__]
     for part in workers.chunks_of(share, sheet.source):
@@ -145,9 +143,8 @@ class Ledger:
         last = _index(_counters(points)) - int(inclusive)
         above = self._from_one[last.clamp(min=0)].masked_fill_((points > 1) | (last < 0), 0)
         places = torch.searchsorted(self._rest, points, right=inclusive)
-        return (
-            self._from_one[-1] - above + (places if self._passed is None else self._passed[places])
-        )
+        outside = places if self._passed is None else self._passed[places]
+        return self._from_one[-1] - above + outside
 
     def rises(self) -> Tensor:
         """Ascending points that include every one at which the total rises."""
