@@ -92,16 +92,18 @@ def compare(
     return results
 
 
-def timed(job: Callable[[], object], repeats: int, device: torch.device | None = None) -> float:
-    """Median seconds, after one warm-up run."""
+def timed(
+    job: Callable[[], object], repeats: int, device: torch.device | None = None, warm: bool = True
+) -> float:
+    """Median seconds, after one run to ``warm`` up."""
     seconds = []
-    for _ in range(repeats + 1):
+    for _ in range(repeats + warm):
         start = time.perf_counter()
         job()
         if device is not None and device.type != "cpu":
             getattr(torch, device.type).synchronize()
         seconds.append(time.perf_counter() - start)
-    return statistics.median(seconds[1:])
+    return statistics.median(seconds[warm:])
 
 
 def _one_thread() -> None:

@@ -90,7 +90,7 @@ class Score(Versioned):
         return result
 
     def _fill(self, work: Callable[[slice], None], values: Tensor) -> None:
-        workers.fill(work, workers.chunks_of(slice(None), values), values)
+        workers.fill(work, workers.chunks_of(values), values)
 
     def at(self, prepared: Tensor, classes: Tensor, draws: Tensor) -> Tensor:
         """``[n, 1]`` scores of one class in each row, never below those of ``apply``."""

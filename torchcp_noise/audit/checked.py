@@ -39,7 +39,7 @@ def _scores_at(
                 prepared[rows], wanted[part][rows, None].clamp(min=0), own[rows]
             )[:, 0]
 
-    workers.fill(work, workers.chunks_of(slice(None), values), values)
+    workers.fill(work, workers.chunks_of(values), values)
     return result
 
 

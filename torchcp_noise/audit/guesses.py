@@ -57,5 +57,5 @@ def guess(values: Tensor, inputs: str, weak: Tensor, channel: Channel) -> Guesse
         classes[part] = torch.where(share > _SURE, best, tops[part])
         sureness[part] = torch.where(share.isnan(), chances[part], share)
 
-    workers.fill(work, workers.chunks_of(slice(None), values), values)
+    workers.fill(work, workers.chunks_of(values), values)
     return Guesses(classes, sureness, Top(tops, chances))

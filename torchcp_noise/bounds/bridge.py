@@ -34,45 +34,43 @@ def uniform_grid(labelled: Tensor, steps: int) -> Tensor:
     return low.lerp(high, fractions)
 
 
-def _paired_moments(cell: Tensor, weights: Tensor, cells: int) -> Tensor:
-    """``[cells, cells]`` sums of the products of two weights of a row, by their cells."""
-    total, size = weights.new_zeros(cells * cells), cell.shape[1]
-    total[:: cells + 1].scatter_add_(0, cell.flatten(), weights.square().flatten() / 2)
-    # Each pair comes once, and the transpose supplies its mirror image.
+def _add_pairs(half: Tensor, cell: Tensor, weights: Tensor) -> None:
+    """Add the product of each pair of a row's weights at their cells. A square counts half."""
+    flat, cells, size = half.view(-1), len(half), cell.shape[1]
+    flat[:: cells + 1].scatter_add_(0, cell.flatten(), weights.square().flatten() / 2)
     left, right = torch.triu_indices(size, size, 1, device=cell.device)
     for part in backend.chunks(len(cell), size * size, cell.device):
         places, factors = cell[part].T.contiguous(), weights[part].T.contiguous()
         pairs = places.index_select(0, right).add_(places.index_select(0, left), alpha=cells)
         products = factors.index_select(0, left).mul_(factors.index_select(0, right))
-        total.scatter_add_(0, pairs.flatten(), products.flatten())
-    return total.view(cells, cells) + total.view(cells, cells).T
+        flat.scatter_add_(0, pairs.flatten(), products.flatten())
 
 
-def _product_moments(cell: Tensor, weights: Tensor, cells: int) -> Tensor:
-    """The same, as a product of each row's weight in each cell, above the diagonal and mirrored."""
-    total, band = weights.new_zeros(cells, cells), -(-cells // _BANDS)
+def _add_products(half: Tensor, cell: Tensor, weights: Tensor) -> None:
+    """The same up to mirroring, as a product of each row's weight in each cell."""
+    cells, band = len(half), -(-len(half) // _BANDS)
     for part in backend.chunks(len(cell), cells, cell.device, 2):
         sums = weights.new_zeros(len(cell[part]), cells).scatter_add_(1, cell[part], weights[part])
         for top in range(0, cells, band):
-            total[top : top + band, top:].addmm_(sums[:, top : top + band].T, sums[:, top:])
-    return total.triu() + total.triu(1).T
+            own, later = slice(top, top + band), slice(top + band, None)
+            half[own, own].addmm_(sums[:, own].T, sums[:, own], alpha=0.5)
+            half[own, later].addmm_(sums[:, own].T, sums[:, later])
 
 
 def covariance(scores: Tensor, labels: Tensor, channel: Channel, grid: Tensor) -> Tensor:
     """``[N, N]`` plug-in covariance Ĝ of a row's weighted count at the grid's N points."""
     (rows, size), cells = scores.shape, len(grid) + 1
-    moments = _paired_moments if size <= _MAX_PAIRED_CLASSES else _product_moments
     first = torch.zeros(cells, dtype=torch.float64, device=scores.device)
-    second = first.new_zeros(cells, cells)
+    half = first.new_zeros(cells, cells)
     # Moments of the increments between grid points, which are sparse. They are summed up last.
-    for part in backend.chunks(rows, size, scores.device, 8):
+    # The second moments are symmetric, so they are `half` plus its transpose.
+    for part in backend.chunks(rows, size, scores.device, 2):
         cell = torch.searchsorted(grid, scores[part].contiguous())
         weights = channel.weights(labels[part])
         first.scatter_add_(0, cell.flatten(), weights.flatten())
-        second += moments(cell, weights, cells)
-    centred = second.addr_(first, first, beta=1 / rows, alpha=-1 / rows**2)[:-1, :-1]
-    # It is symmetric, and sums along rows are the faster.
-    return centred.cumsum(1).T.contiguous().cumsum_(1)
+        (_add_pairs if size <= _MAX_PAIRED_CLASSES else _add_products)(half, cell, weights)
+    centred = (half + half.T).addr_(first, first, beta=1 / rows, alpha=-1 / rows**2)[:-1, :-1]
+    return centred.cumsum(1).T.contiguous().cumsum_(1)  # Sums along rows are the faster.
 
 
 def _short(values: Tensor) -> Tensor:

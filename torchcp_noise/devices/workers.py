@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
+from itertools import pairwise
 from typing import TypeVar
 
 import torch
@@ -23,8 +24,6 @@ Result = TypeVar("Result")
 _MIN_SIZE = 1 << 21
 # Each thread holds a chunk's temporaries and perhaps a table, so this bounds the memory.
 _MAX_THREADS = 6
-# Chunks are this much larger than usual, since every call hands Python's lock to another thread.
-_CHUNK_SCALE = 2
 
 
 @cache
@@ -76,16 +75,21 @@ def fill(work: Callable[[slice], object], parts: Iterable[slice], like: Tensor) 
     deque(each_chunk(work, parts, like), maxlen=0)
 
 
-def each_share(work: Callable[[slice], Result], like: Tensor) -> Iterator[Result]:
-    """``work`` on one run of the rows for each thread, for work that fills a table of its own."""
-    rows, count = len(like), min(_threads(like), len(like))
-    return each_chunk(
-        work, (slice(rows * i // count, rows * (i + 1) // count) for i in range(count)), like
-    )
+def _chunks(start: int, stop: int, like: Tensor, threads: int) -> list[slice]:
+    # Every call hands Python's lock to another thread, so chunks are large while memory allows.
+    parts = backend.chunks(stop - start, like.shape[1], like.device, 2 if threads <= 2 else 1)
+    return [slice(start + part.start, start + part.stop) for part in parts]
 
 
-def chunks_of(share: slice, like: Tensor) -> Iterator[slice]:
-    """The chunks of a run of the rows of an ``[n, K]`` tensor."""
-    start, stop, _ = share.indices(like.shape[0])
-    for part in backend.chunks(stop - start, like.shape[1], like.device, _CHUNK_SCALE):
-        yield slice(start + part.start, start + part.stop)
+def chunks_of(like: Tensor) -> list[slice]:
+    """The rows of an ``[n, K]`` tensor, in chunks that suit the threads."""
+    return _chunks(0, len(like), like, _threads(like))
+
+
+def each_share(
+    work: Callable[[list[slice]], Result], like: Tensor, most: int = _MAX_THREADS
+) -> Iterator[Result]:
+    """``work`` on the chunks of one run of the rows for each thread, to fill a table of its own."""
+    count = min(_threads(like), most, len(like))
+    ends = pairwise(len(like) * index // count for index in range(count + 1))
+    return each_chunk(work, [_chunks(start, stop, like, count) for start, stop in ends], like)

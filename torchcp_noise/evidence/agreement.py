@@ -38,7 +38,7 @@ def top_of(values: Tensor, inputs: str) -> Top:
         classes[part] = sorting.top_class(rows)
         chances[part] = (rows.softmax(1) if inputs == "logits" else rows).amax(1)
 
-    workers.fill(work, workers.chunks_of(slice(None), values), values)
+    workers.fill(work, workers.chunks_of(values), values)
     return Top(classes, chances)
 
 

@@ -109,7 +109,7 @@ class OutputSheet(Sheet):
         def work(part: slice) -> None:
             scores[part], columns[part] = self._score(part)
 
-        workers.fill(work, workers.chunks_of(slice(None), self.source), self.source)
+        workers.fill(work, workers.chunks_of(self.source), self.source)
         return Block(scores.to(self.device), columns.to(self.device))
 
     def _streams(self) -> bool:
@@ -130,7 +130,7 @@ class OutputSheet(Sheet):
         if not self._streams():
             return super().labelled()
         if not self._seen.all():
-            workers.fill(self._score, workers.chunks_of(slice(None), self.source), self.source)
+            workers.fill(self._score, workers.chunks_of(self.source), self.source)
         return self._labelled
 
     def top(self) -> Top:

@@ -39,9 +39,9 @@ def _unlabelled(sheet: Sheet, channel: Channel) -> Tensor:
         index = _bin_of(block.scores).flatten().sub_(weights.view(torch.int64) >> 63, alpha=_BINS)
         table.scatter_add_(0, index, weights)
 
-    def count(share: slice) -> Tensor:
+    def count(share: list[slice]) -> Tensor:
         table = sheet.labels.new_zeros(2 * _BINS, dtype=torch.int32 if uniform else torch.float64)
-        for part in workers.chunks_of(share, sheet.source):
+        for part in share:
             add(table, sheet.rows(part))
         return table.double().view(2, _BINS)
 

@@ -25,6 +25,8 @@ _MIN_INSIDE, _PROBED_ROWS = 0.9, 256
 # Weights are summed in runs of this length and then across the runs, which keeps rounding small.
 _RUN = 2048
 _SIZE = (_OUTSIDE // _RUN + 1) * _RUN
+# Each thread fills a table: 32 MB of weights, or 16 MB of counts.
+_MAX_DENSE_TABLES = 3
 _HASH = 1_048_573
 
 
@@ -100,13 +102,13 @@ def _enter(table: Tensor, block: Block, channel: Channel, rows: Tensor | None) -
 
 
 def _count(
-    sheet: Sheet, channel: Channel, by_rank: Tensor | None, share: slice
+    sheet: Sheet, channel: Channel, by_rank: Tensor | None, share: list[slice]
 ) -> tuple[Tensor, _Notes]:
     # NumPy asks for huge pages, which random access needs.
     table = torch.from_numpy(np.zeros(_SIZE, "f8" if isinstance(channel, Dense) else "i4"))
     # Small tensors that were kept from each chunk would pin the large temporaries' memory.
     piles = [bytearray() for _ in _Notes.__annotations__]
-    for part in workers.chunks_of(share, sheet.source):
+    for part in share:
         rows = None if by_rank is None else by_rank[part]
         notes = _enter(table, sheet.rows(part if rows is None else rows), channel, rows)
         for pile, note in zip(piles, notes, strict=True):
@@ -126,7 +128,9 @@ class Ledger:
 
     def __init__(self, sheet: Sheet, channel: Channel, ranks: Tensor | None = None) -> None:
         by_rank = None if ranks is None else sorting.stable_order(ranks)
-        shares = workers.each_share(partial(_count, sheet, channel, by_rank), sheet.source)
+        dense = isinstance(channel, Dense)
+        most = _MAX_DENSE_TABLES if dense else 2 * _MAX_DENSE_TABLES
+        shares = workers.each_share(partial(_count, sheet, channel, by_rank), sheet.source, most)
         table, *notes = next(shares)
         for more, found in shares:
             notes.append(found._replace(tied=found.tied + table[found.own]))
@@ -135,7 +139,7 @@ class Ledger:
         runs = table.view(-1, _RUN).cumsum_(1)
         runs[1:] += runs[:-1, -1:].cumsum(0, dtype=table.dtype)
         self._from_one, order = table, sorting.stable_order(self._notes.rest)
-        self._rest, dense = self._notes.rest[order], isinstance(channel, Dense)
+        self._rest = self._notes.rest[order]
         self._passed = pad(self._notes.tags[order].cumsum(0), (1, 0)) if dense else None
 
     def up_to(self, points: Tensor, inclusive: bool) -> Tensor:
