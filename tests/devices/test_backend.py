@@ -111,20 +111,18 @@ def test_prediction_never_makes_the_host_wait(score):
     assert not simulation.waits
 
 
-@pytest.mark.parametrize("method", ["asymptotic+", "last_crossing", "descent", "standard"])
-def test_a_calibration_makes_the_host_wait_a_few_times(method):
+@pytest.mark.parametrize("method", ["asymptotic+", "last_crossing", "descent", "standard", "audit"])
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_calibration_makes_the_host_wait_a_few_times(method, dense):
+    logits, labels, clean, noise = noisy_problem(900, noise=NOISE if dense else None)
     with simulated_device() as simulation:
-        logits, labels = LOGITS.to(DEVICE), NOISY.to(DEVICE)
-        simulation.waits.clear()
-        tn.ConformalLayer(NOISE, method=method).calibrate(logits, labels)
-        assert 0 < simulation.waits.total() <= 30
-        logits, labels, _, noise = noisy_problem(
-            900, noise=tn.NoiseModel.randomized_response(4, 0.2)
-        )
         logits, labels = logits.to(DEVICE), labels.to(DEVICE)
+        if method == "audit":
+            plan = tn.plan_audit(logits, labels, budget=200)
+            noise, labels, method = plan.complete(clean[plan.rows.cpu()]), None, None
         simulation.waits.clear()
         tn.ConformalLayer(noise, method=method).calibrate(logits, labels)
-    assert simulation.waits.total() <= 8
+    assert 0 < simulation.waits.total() <= 8
 
 
 @pytest.mark.parametrize("score", ["aps", lambda logits: -logits @ logits.new_ones(4).diag()])

@@ -8,6 +8,7 @@ import torch
 import torchcp_noise as tn
 from tests.helpers import noisy_problem, random_noise, seeded
 from torchcp_noise.devices import backend, sorting, workers
+from torchcp_noise.evidence import histogram
 
 
 @pytest.fixture
@@ -93,3 +94,20 @@ def test_a_rough_sort_is_mended_however_close_the_values_are(width, spread):
     assert ascending.equal(values.sort().values)
     assert values.gather(1, order).equal(ascending)
     assert order.sort().values.equal(torch.arange(width).expand(24, -1))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_searching_by_bins_is_searching(dtype):
+    scores = torch.cat([1 - torch.rand(40, 500) ** 20, torch.randn(40, 500).mul(9).round()]).to(
+        dtype
+    )
+    scores[0, :4] = torch.tensor([-torch.inf, -0.0, 1e30, torch.inf])
+    points = scores[:, :10].flatten().sort().values
+    assert histogram.search(points, scores.T).equal(torch.searchsorted(points, scores).T)
+
+
+@pytest.mark.parametrize(("low", "high"), [(None, 0.0), (-1.0, 1.0), (0.0, None)])
+def test_the_places_in_a_range_are_the_same_on_every_device(low, high, device):
+    values = torch.tensor([[-1.0, 0, 1], [2, -torch.inf, torch.inf]])
+    expected = {None: [0, 1, 4], -1.0: [1, 2], 0.0: [2, 3, 5]}[low]
+    assert sorting.places_between(values.to(device), low, high).tolist() == expected

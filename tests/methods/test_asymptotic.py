@@ -72,14 +72,15 @@ def test_options_past_the_limits_are_refused_at_once(options, message):
         tn.Asymptotic(**options)
 
 
-def test_the_control_grid_keeps_the_mean_and_adds_no_error():
-    times = torch.arange(1, 401, dtype=torch.float64) / 400
+@pytest.mark.parametrize(("points", "order"), [(400, 1), (470, 1), (451, 0)])
+def test_the_control_grid_keeps_the_mean_and_adds_no_error(points, order):
+    times = torch.arange(1, points + 1, dtype=torch.float64) / points
     covariance, generator = times.minimum(times[:, None]) - 0.5 * times * times[:, None], seeded(0)
-    plain = bridge.extremes(covariance, 40_000, 1, generator).mean(0)
+    plain = bridge.extremes(covariance, 40_000, order, generator).mean(0)
     plain = bridge.richardson(plain.T)
     found = torch.stack(
         [
-            bridge.richardson(bridge.expected_maxima(covariance, 400, 1, generator))
+            bridge.richardson(bridge.expected_maxima(covariance, 400, order, generator))
             for _ in range(150)
         ]
     )

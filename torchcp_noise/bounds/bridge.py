@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..devices import backend, sorting
+from ..evidence.histogram import search
 from ..noise.channel import Channel
 
 # Up to this many classes, a row's K² pairs of scores cost less than its share of a matrix product.
@@ -65,12 +66,13 @@ def covariance(scores: Tensor, labels: Tensor, channel: Channel, grid: Tensor) -
     # Moments of the increments between grid points, which are sparse. They are summed up last.
     # The second moments are symmetric, so they are `half` plus its transpose.
     for part in backend.chunks(rows, size, scores.device, 2):
-        cell = torch.searchsorted(grid, scores[part].contiguous())
+        cell = search(grid, scores[part])
         weights = channel.weights(labels[part])
         first.scatter_add_(0, cell.flatten(), weights.flatten())
         (_add_pairs if size <= _MAX_PAIRED_CLASSES else _add_products)(half, cell, weights)
-    centred = (half + half.T).addr_(first, first, beta=1 / rows, alpha=-1 / rows**2)[:-1, :-1]
-    return centred.cumsum(1).T.contiguous().cumsum_(1)  # Sums along rows are the faster.
+    second = half.T.contiguous().add_(half).addr_(first, first, beta=1 / rows, alpha=-1 / rows**2)
+    # Sums along rows are the faster, and `half` lends its memory to the transpose.
+    return half.copy_(second.cumsum_(1).T).cumsum_(1)[:-1, :-1]
 
 
 def _short(values: Tensor) -> Tensor:
@@ -78,7 +80,7 @@ def _short(values: Tensor) -> Tensor:
 
     The rounding here is unbiased, and far smaller than a step of the bridge.
     """
-    return values.bfloat16().float().contiguous()
+    return values.bfloat16().float()
 
 
 def _factor(covariance: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,8 +88,11 @@ def _factor(covariance: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
     # Ĝ is singular, and where many scores tie its long sums round to a negative variance at every
     # later point. A faint independent random walk mends both, and can only raise the maximum.
     walk = (order + 1) * (_SUM_ERROR * covariance.diagonal().max().clamp(min=1))
-    covariance = covariance.index_select(0, order).gather(1, order.expand(len(order), -1))
-    factor, failed = torch.linalg.cholesky_ex(walk.minimum(walk[:, None]).add_(covariance))
+    ordered = covariance.index_select(0, order)
+    definite = ordered.gather(1, order.expand(len(order), -1))
+    definite += torch.minimum(walk, walk[:, None], out=ordered)
+    # It is symmetric, and the transpose is already laid out as the solver wants it.
+    factor, failed = torch.linalg.cholesky_ex(definite.T)
     return _short(factor), failed != 0
 
 

@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arguments import whole
 from .arrays import IGNORE_INDEX, as_cells, as_tensor, first_true
 from .indices import SOFT_LABELS, class_indices
-from .names import Names, Naming, column_names, read_classes, reordering, row_names
+from .names import Names, Naming, column_names, reordering, row_names, sized_classes
 from .votes import Votes, draw_one
 
 _MULTI_LABEL = (
@@ -61,11 +60,8 @@ class LabelReader(NamedTuple):
     @classmethod
     def checked(cls, num_classes: Any, classes: Any) -> "LabelReader":
         """From a user's ``num_classes=`` and ``classes=``, of which one may be None."""
-        size = None if num_classes is None else whole(num_classes, "num_classes", 2)
-        names = read_classes(classes, size)
-        if size is None and names is None:
-            raise ValueError("Pass `num_classes` or `classes`: the labels may lack some class.")
-        return cls(size or len(names or ()), Naming.of(names))
+        size, names = sized_classes(num_classes, classes)
+        return cls(size, Naming.of(names))
 
     def following(self, *labels: Any) -> "LabelReader":
         """If nothing names the columns yet, the first of these that is a one-hot frame does."""

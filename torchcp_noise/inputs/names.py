@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .arguments import whole
 from .arrays import IGNORE_INDEX, as_cells, is_gap, plain
 from .warnings import warn
 
@@ -168,3 +169,12 @@ def check_row_order(first: Tensor | None, second: Tensor | None, subject: str) -
             f"The indexes of {subject} hold the same values in different orders. Rows are matched "
             "by position, not by index. If the index is right, align them first with `.loc`."
         )
+
+
+def sized_classes(num_classes: Any, classes: Any) -> tuple[int, Names | None]:
+    """K and the names, from a user's ``num_classes=`` and ``classes=``. One may be None."""
+    size = None if num_classes is None else whole(num_classes, "num_classes", 2)
+    names = read_classes(classes, size)
+    if size is None and names is None:
+        raise ValueError("Pass `num_classes` or `classes`: the labels may lack some class.")
+    return size or len(names or ()), names

@@ -166,16 +166,22 @@ def _not_probabilities(values: Tensor) -> Tensor:
     return (values.amin(1) < 0) | ((totals - 1).abs() > _SUM_TOLERANCE)
 
 
-def check_outputs(values: Tensor, inputs: str, kept: Tensor | None = None) -> None:
-    """Refuse ``[n, K]`` outputs whose kept rows are not what ``inputs`` declares."""
+def check_outputs(values: Tensor, inputs: str, kept: Tensor | None = None) -> Tensor | None:
+    """Refuse ``[n, K]`` outputs whose kept rows are not what ``inputs`` declares.
+
+    Returns:
+        The mask ``kept``, or None if it leaves no row out. That takes no read of its own.
+    """
     if len(values) == 0:
-        return
+        return None
     top = row_maxima(values)
     marks = torch.stack(
         [~top.isfinite(), _not_probabilities(values) if inputs != "logits" else top > 1]
     )
     # One read from the device settles the usual case.
-    broken, marked = (marks if kept is None else marks & kept).any(1).tolist()
+    flags = marks if kept is None else torch.cat([marks & kept, ~kept[None]])
+    broken, marked, *left_out = flags.any(1).tolist()
+    kept = kept if any(left_out) else None
     if broken:
         row = _first_bad(marks[0], kept)
         check_not_nan(top[:, None], "outputs", kept)
@@ -198,6 +204,7 @@ def check_outputs(values: Tensor, inputs: str, kept: Tensor | None = None) -> No
                 "inputs='logits', but the outputs look like probabilities, and would pass "
                 "through a second softmax. If they are, pass inputs='probabilities'."
             )
+    return kept
 
 
 def _look_like_probabilities(values: Tensor) -> bool:

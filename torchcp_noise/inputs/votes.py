@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from ..devices import backend
-from .arguments import whole
 from .arrays import IGNORE_INDEX, as_cells, as_tensor, first_true
 from .indices import class_indices
-from .names import Names, column_names, read_classes, reordering, row_names
+from .names import Names, column_names, reordering, row_names, sized_classes
 from .pickling import Versioned, exported
 
 
@@ -48,10 +47,7 @@ class Votes(Versioned):
 
         Give ``num_classes`` if the labels are class indices, and otherwise ``classes``.
         """
-        size = None if num_classes is None else whole(num_classes, "num_classes", 2)
-        names = read_classes(classes, size)
-        if (size := size or len(names or ())) == 0:
-            raise ValueError("Pass `num_classes` or `classes`: a class may have had no vote.")
+        size, names = sized_classes(num_classes, classes)
         cells = table if isinstance(table, Tensor) else as_cells(table, "table")
         if cells.ndim != 2:
             raise ValueError(

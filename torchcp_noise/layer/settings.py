@@ -36,7 +36,8 @@ def _check_method(method: Any) -> Method | str | None:
     return method  # type: ignore[no-any-return]
 
 
-def _same_source(first: NoiseModel | Audit, second: NoiseModel | Audit) -> bool:
+def same_source(first: NoiseModel | Audit, second: NoiseModel | Audit) -> bool:
+    """Whether these are the same T over the same names, or the same audit."""
     if isinstance(first, NoiseModel) and isinstance(second, NoiseModel):
         return (first.channel, first.naming) == (second.channel, second.naming)
     both = isinstance(first, Audit) and isinstance(second, Audit)
@@ -140,7 +141,7 @@ class Settings(Versioned, pickled_as="settings"):
         unnamed = made.declared is None and made.noise.classes is None
         same = {
             "noise": self.noise.num_classes == made.noise.num_classes
-            and (blind or _same_source(self.noise, made.noise)),
+            and (blind or same_source(self.noise, made.noise)),
             "classes": self.declared == made.declared or unnamed,
             "method": self.chosen_method() == method,
             **{name: getattr(self, name) == getattr(made, name) for name in _PLAIN},

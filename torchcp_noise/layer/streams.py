@@ -15,13 +15,13 @@ from ..inputs.arrays import IGNORE_INDEX
 from ..inputs.groups import union
 from ..inputs.labels import LabelReader
 from ..inputs.names import Names, Naming
-from ..inputs.outputs import Rows, check_outputs, kept_rows, read_outputs, unwrap, working_dtype
+from ..inputs.outputs import Rows, check_outputs, read_outputs, unwrap, working_dtype
 from ..inputs.pickling import State
 from ..inputs.votes import Votes
 from ..noise.model import NoiseModel
 from ..scores import Custom
 from .ranks import Shard, compare_shards
-from .settings import Settings
+from .settings import Settings, same_source
 from .stores import Basis, RowStore, SketchStore, Store
 
 
@@ -86,12 +86,10 @@ class Stream:
         """Whether these settings would have taken in the rows just as they were."""
 
         def relevant(of: Settings) -> tuple[object, ...]:
-            source = (
-                of.noise if isinstance(of.noise, Audit) else (of.noise.channel, of.noise.naming)
-            )
-            return source, of.scorer(), of.declared, of.bins, of.bins and of.rule().needs_sample
+            return of.scorer(), of.declared, of.bins, of.bins and of.rule().needs_sample
 
-        return relevant(settings) == relevant(self.settings)
+        own = self.settings
+        return same_source(settings.noise, own.noise) and relevant(settings) == relevant(own)
 
     def _read(
         self, outputs: Any, labels: Any, groups: Any, generator: torch.Generator | None
@@ -105,12 +103,12 @@ class Stream:
             labels, kept = _readable(settings.noise, labels, rows), None
         else:
             labels = read_labels(rows, source, labels, reader, generator)
-            kept = kept_rows(labels)
+            kept = labels != IGNORE_INDEX
         examples = Examples.of(rows, source, naming, labels, groups, kept)
-        check_outputs(examples.values, settings.inputs, examples.kept)
+        kept = check_outputs(examples.values, settings.inputs, kept)
         if self.size and (groups is None) != (self.groups is None):
             raise ValueError("Some batches have `groups` and others do not. Pass them with all.")
-        return examples, naming
+        return examples._replace(kept=kept), naming
 
     def add(
         self,
@@ -125,10 +123,9 @@ class Stream:
         if window is not None:
             rows = torch.arange(len(examples.labels), device=examples.labels.device)
             positions = window.first + rows * window.size // max(len(rows), 1)
-            examples, positions = (
-                examples.select(positions < window.end),
-                positions[positions < window.end],
-            )
+            if window.first + window.size > window.end:
+                real = positions < window.end
+                examples, positions = examples.select(real), positions[real]
             positions = positions if examples.kept is None else positions[examples.kept]
         counted = examples.counted()
         names = counted.groups and union([self.groups or (), counted.groups.names])
