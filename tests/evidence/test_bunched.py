@@ -9,10 +9,11 @@ import torch
 import torchcp_noise as tn
 from tests.helpers import QUICK, noisy_problem, quiet, random_noise, seeded
 from torchcp_noise.devices import backend, workers
+from torchcp_noise.evidence import grouped
 from torchcp_noise.evidence.agreement import top_of
 from torchcp_noise.evidence.bunched import cdf as bunched
 from torchcp_noise.evidence.bunched.bracket import Bracket
-from torchcp_noise.evidence.counted import CountedCDF
+from torchcp_noise.evidence.counted import CountedCDF, PrunedCDF
 from torchcp_noise.evidence.sheet import OutputSheet, Recipe, Sheet
 from torchcp_noise.evidence.walk import weight_up_to
 
@@ -62,6 +63,27 @@ def test_thresholds_and_p_values_are_those_of_the_plain_path(noise, kind, score,
     assert all(map(torch.equal, run(), expected))
 
 
+@each_noise
+@pytest.mark.parametrize("kind", LOGITS)
+def test_groups_taken_in_turn_get_what_one_pass_gives(noise, kind, streamed, monkeypatch):
+    logits, noisy, _, _ = noisy_problem(1500, noise=noise)
+    logits, groups = LOGITS[kind](logits), torch.randint(3, (1500,))
+
+    def run():
+        layer = tn.ConformalLayer(noise, method="last_crossing", generator=seeded(0))
+        with quiet():
+            found = layer.calibrate(logits, noisy, groups=groups)
+        return found.threshold, layer.p_values(logits, groups)
+
+    expected = run()
+    streamed()
+    monkeypatch.setattr(grouped, "_MAX_SCORES", 0)
+    monkeypatch.setattr(grouped, "_LARGE_GROUP", 0)
+    monkeypatch.delattr(grouped.GroupedRows, "_staircase")
+    assert expected[0].isfinite().all()
+    assert all(map(torch.equal, run(), expected))
+
+
 def awkward_scores(rows=500):
     """At the edges of the bins and counters, outside them, and tied."""
     edges = torch.tensor([-math.inf, -1, -0.0, 0, 1e-9, 0.5, 0.75, 1 - 2**-9, 1, 2, math.inf])
@@ -100,6 +122,16 @@ def test_where_the_bracket_leaves_doubt_the_ledger_decides(noise, streamed):
         (fast.walk(seeded(0), True), plain.walk(seeded(0), True)),
     ):
         assert all(map(torch.equal, found[:2], expected[:2]))
+
+
+@each_noise
+def test_a_histogram_finds_one_level_as_counting_finds_all(noise):
+    sheet = Sheet(awkward_scores(), torch.randint(60, (500,)))
+    plain, fast = CountedCDF(sheet, noise.channel), PrunedCDF(sheet, noise.channel)
+    steps = plain.staircase()
+    for level in range(1, 501, 7):
+        assert fast.staircase(level).thresholds([level]) == steps.thresholds([level])
+        assert fast.first_crossing(level) == plain.first_crossing(level)
 
 
 @pytest.mark.parametrize("method", [None, "last_crossing", "descent"])

@@ -62,5 +62,8 @@ class PrunedCDF(CountedCDF):
     def first_crossing(self, level: float, discount: float = 0.0) -> Tensor:
         return SignedCDF.first_crossing(self, level, discount)
 
+    def staircase(self, level: int | None = None) -> Staircase:
+        return (CountedCDF if level is None else SignedCDF).staircase(self, level)
+
     def peak(self, above: float) -> Tensor:
         return (CountedCDF if "_steps" in vars(self) else SignedCDF).peak(self, above)

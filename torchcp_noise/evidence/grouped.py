@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ..devices import sorting
+from ..devices import backend, sorting
 from ..inputs.groups import Groups
 from ..inputs.names import Names
 from ..noise.channel import Channel, Uniform
@@ -14,8 +14,9 @@ from .protocol import Evidence
 from .signed_cdf import SignedCDF
 from .walk import Order, Staircase, rows_before, weight_up_to
 
-# Past this many scores, a dense T's rises are too many to hold at once.
-_MAX_DENSE_SCORES = 1 << 22
+# Past this many scores the groups are taken in turn, so that only one's are held: under a dense T,
+# whose rises are many, and on a CPU if the groups have so many scores each that it costs no time.
+_MAX_SCORES, _LARGE_GROUP = 1 << 22, 1 << 15
 
 
 class Grouped:
@@ -85,8 +86,9 @@ class GroupedRows(Grouped):
         return Staircase.from_limits(points, limits, self.sizes, groups)
 
     def staircase(self, level: int | None = None) -> Staircase:
-        rows = self._rows
-        if not isinstance(rows.channel, Uniform) and rows.sheet.source.numel() > _MAX_DENSE_SCORES:
+        rows, size = self._rows, self._rows.sheet.source.numel()
+        large = backend.on_host(rows.sheet.source) and size >= _LARGE_GROUP * len(self.sizes)
+        if size > _MAX_SCORES and (large or not isinstance(rows.channel, Uniform)):
             return super().staircase()
         return self._staircase(rows.scores, rows.labels, rows.channel)
 

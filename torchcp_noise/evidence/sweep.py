@@ -15,7 +15,7 @@ from .sheet import Block
 from .walk import Staircase
 
 # A range holds this many chunks' worth of scores. Each costs a pass, so their number is capped.
-_RANGE_CHUNKS, _MAX_RANGES = 2, 64
+_RANGE_CHUNKS, _MAX_RANGES = 1, 96
 _SCANNED_CHUNKS, _SAMPLED_PER_RANGE = 8, 1024
 
 
@@ -34,7 +34,8 @@ class Sweep:
     def __init__(
         self, block: Block, histogram: Histogram, wanted: Tensor, ranks: Tensor | None
     ) -> None:
-        self._block, self._histogram, self._wanted, self._ranks = block, histogram, wanted, ranks
+        self._block, self._histogram, self._wanted = block, histogram, wanted
+        self._ranks = None if ranks is None else ranks.int()
         self._channel: Channel = histogram.channel
         entering, leaving, _, _ = histogram.profile()
         self._elsewhere = (leaving - entering).masked_fill_(wanted, 0).cumsum(0)
@@ -69,14 +70,14 @@ class Sweep:
         rows, found = places // scores.shape[1], scores.take(places)
         weights = self._channel.entries(places - rows * scores.shape[1], columns[rows])
         if high is None or (tied := found == high).sum() <= len(scores):
-            return _Entries(found, weights, rows + part.start)
+            return _Entries(found, weights, rows.int() + part.start)
         # A score that many share is an edge. A row's copies of it become one entry.
         merged = weights.new_zeros(len(scores)).scatter_add_(0, rows, weights * tied)
         owners, kept = merged.nonzero()[:, 0], (~tied).nonzero()[:, 0]
         return _Entries(
             pad(found[kept], (0, len(owners)), value=high),
             torch.cat([weights[kept], merged[owners]]),
-            torch.cat([rows[kept], owners]) + part.start,
+            torch.cat([rows[kept], owners]).int() + part.start,
         )
 
     def _events(self, ends: tuple[float | None, float | None]) -> tuple[Tensor, Tensor, Tensor]:
@@ -89,13 +90,16 @@ class Sweep:
         if self._ranks is None:
             order = sorting.stable_order(scores)
         else:
-            order = sorting.stable_order(self._ranks[rows])
-            order = order[sorting.stable_order(scores[order])]
-        scores, passed = scores[order], pad(weights[order].cumsum(0), (1, 0))
+            order = sorting.stable_order(self._ranks.index_select(0, rows))
+            order = order.index_select(0, sorting.stable_order(scores.index_select(0, order)))
+        scores, weights = scores.index_select(0, order), weights.index_select(0, order)
         repeated = scores[1:] == scores[:-1]
         if self._ranks is not None:
-            repeated &= rows[order].diff() == 0
-        limits = passed[:-1] + self._elsewhere[bin_of(scores, len(self._wanted))]
+            repeated &= rows.index_select(0, order).diff() == 0
+        del rows, order
+        passed = pad(weights.cumsum_(0), (1, 0))
+        limits = self._elsewhere.index_select(0, bin_of(scores, len(self._wanted)))
+        limits += passed[:-1]
         # What ties is passed at once, so G has no value in between.
         limits[1:].masked_fill_(repeated, torch.inf)
         return scores, limits, passed[-1].clone()
