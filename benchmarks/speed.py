@@ -28,6 +28,8 @@ def against_peers(large: Job, device: torch.device, repeats: int, out: Path) -> 
         large._replace(method="descent"),
         large._replace(dense=True),
         large._replace(method="audit"),
+        large._replace(method="descent_by_class"),
+        large._replace(method="descent", dense=True),
         large._replace(step="predict"),
         large._replace(step="predict", score="lac"),
         SMALL,
