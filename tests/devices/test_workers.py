@@ -104,10 +104,3 @@ def test_searching_by_bins_is_searching(dtype):
     scores[0, :4] = torch.tensor([-torch.inf, -0.0, 1e30, torch.inf])
     points = scores[:, :10].flatten().sort().values
     assert histogram.search(points, scores.T).equal(torch.searchsorted(points, scores).T)
-
-
-@pytest.mark.parametrize(("low", "high"), [(None, 0.0), (-1.0, 1.0), (0.0, None)])
-def test_the_places_in_a_range_are_the_same_on_every_device(low, high, device):
-    values = torch.tensor([[-1.0, 0, 1], [2, -torch.inf, torch.inf]])
-    expected = {None: [0, 1, 4], -1.0: [1, 2], 0.0: [2, 3, 5]}[low]
-    assert sorting.places_between(values.to(device), low, high).tolist() == expected

@@ -163,17 +163,6 @@ def at_least(values: Tensor, limits: Tensor) -> Tensor:
     return values >= limits
 
 
-def places_between(values: Tensor, low: float | None, high: float | None) -> Tensor:
-    """The flat places of the values above ``low`` and up to ``high``. One end may be None."""
-    entries: Any = values.numpy() if backend.on_host(values) else values
-    inside = entries <= high if low is None else entries > low
-    if low is not None and high is not None:
-        inside &= entries <= high
-    if isinstance(inside, Tensor):
-        return inside.flatten().nonzero()[:, 0]
-    return torch.from_numpy(np.flatnonzero(inside))
-
-
 def count_up_to(values: Tensor, points: Tensor, sides: Sequence[bool]) -> Tensor:
     """``[sides, points]`` counts of the values below ascending points or, for True, up to them."""
     if backend.on_host(values):

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from ..noise.channel import Uniform
+from . import cells
 from .signed_cdf import SignedCDF
+from .sweep import Selection
 from .walk import Order, Staircase, random_ranks, slack, weight_up_to
 
 
@@ -33,6 +35,13 @@ class CountedCDF(SignedCDF):
 
     def peak(self, above: float) -> Tensor:
         return self._steps[1].max()
+
+    def _selection(self, low: int, high: int, whole: bool, ranked: bool) -> Selection:
+        if low == high or not cells.suits(self.sheet):
+            return super()._selection(low, high, whole, ranked)
+        cut = cells.Cells(self.sheet, self.labelled.unique_consecutive(), self.channel)
+        self._steps = cut.around(self.labelled)  # This saves the checks a pass.
+        return cut.selection(ranked, whole, self.margin)
 
     def staircase(self, level: int | None = None) -> Staircase:
         if not isinstance(self.channel, Uniform):

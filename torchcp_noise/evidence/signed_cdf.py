@@ -15,7 +15,7 @@ from ..noise.channel import Channel, weighted_hits
 from .histogram import Histogram, bin_of, upper_edges
 from .protocol import sample_capacity
 from .sheet import Sheet
-from .sweep import Sweep
+from .sweep import Selection, Sweep
 from .walk import Staircase, random_ranks, slack
 
 _MAX_BINS = 1 << 16
@@ -126,22 +126,30 @@ class SignedCDF:
         short = self.at(points) - discount * passed < level - slack(self.num_samples)
         return points.masked_fill(short, torch.inf).min()
 
-    def _descend(self, ranks: Tensor | None, low: int, high: int, whole: bool) -> Staircase:
-        """The staircase from level ``low`` to ``high``. ``ranks`` order the rows that tie."""
+    def _selection(self, low: int, high: int, whole: bool, ranked: bool) -> Selection:
         # G falls between scores of positive weight, so its minima are left limits at those. A bin
         # matters if G can be below some level inside it, and stays at that level after it.
-        _, leaving, least, _ = self._profile
+        entering, leaving, least, _ = self._profile
         held = leaving.flip(0).cummin(0).values.flip(0) + self.margin
         held = (held.floor() if whole else held).clamp(max=high)
         wanted = (held >= low) & (least - self.margin < held)
-        return Sweep(self.sheet.whole, self._histogram, wanted, ranks).staircase(whole)
+        elsewhere = (leaving - entering).masked_fill_(wanted, 0).cumsum(0)
+        return Selection(
+            lambda scores: wanted.take(bin_of(scores, self._bins)).nonzero()[:, 0],
+            lambda scores: elsewhere.take(bin_of(scores, self._bins)),
+        )
+
+    def _descend(self, ranks: Tensor | None, low: int, high: int, whole: bool) -> Staircase:
+        """The staircase from level ``low`` to ``high``. ``ranks`` order the rows that tie."""
+        selection = self._selection(low, high, whole, ranks is not None)
+        return Sweep(self.sheet, self.channel, selection, ranks).staircase(whole)
 
     def staircase(self, level: int | None = None) -> Staircase:
         low, high = (1, self.num_samples) if level is None else (level, level)
         return self._descend(None, low, high, whole=True)
 
     def walk(self, generator: torch.Generator | None, whole: bool) -> Staircase:
-        ranks = random_ranks(self.num_samples, generator, self.scores.device)
+        ranks = random_ranks(self.num_samples, generator, self.sheet.device)
         return self._descend(ranks, 0, self.num_samples, whole)
 
     def labelled_staircase(self) -> Staircase:

@@ -82,6 +82,11 @@ class Staircase(NamedTuple):
         if len(parts) == 1:
             return parts[0]
         points, levels = torch.cat([p.points for p in parts]), torch.cat([p.levels for p in parts])
+        return cls.from_levels(points, levels, size, whole)
+
+    @classmethod
+    def from_levels(cls, points: Tensor, levels: Tensor, size: int, whole: bool) -> "Staircase":
+        """``from_limits`` for the levels of other staircases, which have their slack already."""
         return cls.from_limits(points, levels - (0 if whole else slack(size)), [size], whole=whole)
 
     def thresholds(self, wanted: Sequence[float]) -> Tensor:

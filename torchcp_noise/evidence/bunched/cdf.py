@@ -49,6 +49,8 @@ class BunchedCDF(CountedCDF):
     @cached_property
     def _bounds(self) -> Tensor:
         """``[2, n]`` least and most values of G at the ascending labelled scores."""
+        if "_steps" in vars(self):
+            return self._steps[1].expand(2, -1)
         if "_ledger" in vars(self):
             return self._weight(self._ledger, self.labelled, True).expand(2, -1)
         return torch.stack(self._bracket.at(self.labelled))

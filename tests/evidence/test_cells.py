@@ -1,0 +1,94 @@
+"""Cells cut at the labelled scores give the staircase of a sort of everything."""
+
+import math
+from unittest import mock
+
+import pytest
+import torch
+
+import torchcp_noise as tn
+from tests.helpers import noisy_problem, quiet, random_noise, seeded
+from torchcp_noise.devices import backend
+from torchcp_noise.evidence import cells
+from torchcp_noise.evidence.counted import CountedCDF
+from torchcp_noise.evidence.sheet import Sheet
+from torchcp_noise.evidence.signed_cdf import SignedCDF
+from torchcp_noise.evidence.walk import random_ranks, slack, weight_up_to
+
+CYCLE = torch.eye(8, dtype=torch.float64).roll(1, 0)
+NOISES = {
+    "mild": random_noise(8, 0),
+    "alternating signs": tn.NoiseModel(0.6 * torch.eye(8).double() + 0.4 * CYCLE),
+    "labelled weight negative": tn.NoiseModel(0.1 * torch.eye(8).double() + 0.9 * CYCLE),
+    "redraw": tn.NoiseModel(0.5 * torch.eye(8) + torch.block_diag(*torch.ones(2, 4, 4)) / 8),
+}
+EDGES = torch.tensor([-math.inf, -1e30, -0.0, 0, 1e-30, 1, 3, 1e30, math.inf])
+SCORES = {
+    "smooth": lambda scores: scores,
+    "double": lambda scores: scores.double() + 1e-9 * torch.rand(scores.shape),
+    "tied": lambda scores: scores.mul(40).round(),
+    "all in one bin": lambda scores: 0.5 + 1e-5 * scores,
+    "extreme": lambda scores: scores.where(scores < 0.9, EDGES[torch.randint(9, scores.shape)]),
+    "by columns": lambda scores: scores.T.contiguous().T,
+}
+
+
+def least_from(points, sheet, channel, ranks):
+    """The least G from just below each point on, by a walk over every score."""
+    size = len(sheet.labels)
+    rows = zip(sheet.source.tolist(), channel.weights(sheet.labels).tolist(), strict=True)
+    events = {}
+    for row, (scores, weights) in enumerate(rows):
+        for score, weight in zip(scores, weights, strict=True):
+            key = score, 0 if ranks is None else int(ranks[row])
+            events[key] = events.get(key, 0) + weight
+    keys = sorted(events)
+    passed = torch.tensor([0, *(events[key] for key in keys)], dtype=torch.float64).cumsum(0)
+    least = passed.flip(0).cummin(0).values.flip(0)
+    first = torch.searchsorted(torch.tensor([key[0] for key in keys], dtype=points.dtype), points)
+    return (least[first] + slack(size)).clamp(0, size)
+
+
+@pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
+@pytest.mark.parametrize("kind", SCORES)
+@pytest.mark.parametrize(("ranked", "whole"), [(False, True), (True, True), (True, False)])
+@pytest.mark.parametrize("chunk", [64, 1 << 18])
+def test_every_level_is_that_of_a_walk_over_all_scores(noise, kind, ranked, whole, chunk):
+    logits, noisy, _, _ = noisy_problem(300, noise=noise)
+    sheet = Sheet(SCORES[kind](tn.APS()(logits)), noisy)
+    with mock.patch.object(cells, "suits"), mock.patch.object(backend, "CPU_CHUNK", chunk):
+        data = CountedCDF(sheet, noise.channel)
+        steps = data.walk(seeded(0), whole) if ranked else data.staircase()
+    around = weight_up_to(*sheet.whole, noise.channel, data.labelled, (False, True))
+    torch.testing.assert_close(vars(data)["_steps"], around)
+    points = sheet.source.unique()
+    ranks = random_ranks(300, seeded(0), backend.CPU) if ranked else None
+    expected = least_from(points, sheet, noise.channel, ranks)
+    levels = torch.nn.functional.pad(steps.levels, (0, 1), value=300)
+    found = levels[torch.searchsorted(steps.points, points)]
+    torch.testing.assert_close(found, expected.floor() if whole else expected, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["last_crossing", "descent"])
+def test_a_layer_gets_the_threshold_and_p_values_of_the_histogram(method, monkeypatch):
+    logits, noisy, _, noise = noisy_problem(2000, noise=random_noise(40, 0))
+
+    def run():
+        layer = tn.ConformalLayer(noise, method=method, generator=seeded(0))
+        with quiet():
+            return layer.calibrate(logits.round(), noisy).threshold, layer.p_values(logits.round())
+
+    expected = run()
+    monkeypatch.setattr(cells, "_MIN_SCORES", 0)
+    monkeypatch.delattr(SignedCDF, "_selection")
+    assert expected[0].isfinite()
+    assert all(map(torch.equal, run(), expected))
+
+
+def test_few_scores_are_left_to_sort():
+    logits, noisy, _, noise = noisy_problem(5000, noise=random_noise(50, 0))
+    sheet = Sheet(tn.APS()(logits), noisy)
+    selection = cells.Cells(sheet, sheet.labelled().unique(), noise.channel).selection(
+        ranked=True, whole=True, margin=1e-4
+    )
+    assert len(selection.find(sheet.source.flatten())) < 0.05 * sheet.source.numel()
