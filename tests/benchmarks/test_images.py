@@ -56,7 +56,8 @@ def test_the_pipeline_trains_on_a_csv_with_gaps_and_reloads_its_weights(tmp_path
     path = sources.write_digits(tmp_path, 0)
     lines = path.read_text().splitlines()[:801]
     path.write_text("\n".join(lines[:501] + [line[:-1] for line in lines[501:]]))
-    shared, results = ["--csv", str(path), "--side", "8", "--repeats", "1"], []
+    # So few easy rows can lack whole classes, and then T needs the penalty to stay invertible.
+    shared, results = ["--csv", str(path), "--side", "8", "--repeats", "1", "--logdet", "0.1"], []
     for name, more in (("a", ["--epochs", "1"]), ("b", ["--weights", f"{tmp_path}/a/resnet18.pt"])):
         cli.main([*shared, *more, "--out", str(tmp_path / name)])
         results.append(
