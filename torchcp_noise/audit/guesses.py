@@ -50,7 +50,7 @@ def guess(values: Tensor, inputs: str, weak: Tensor, channel: Channel) -> Guesse
         tops[part] = sorting.top_class(rows)
         rows = rows.softmax(1) if inputs == "logits" else rows
         chances[part] = rows.gather(1, tops[part, None])[:, 0]
-        posterior = rows * _likelihood(channel, weak[part], dtype)
+        posterior = _likelihood(channel, weak[part], dtype).mul_(rows)
         best = sorting.top_class(posterior)
         # Where the labels rule out all that the model allows, the model stands.
         share = posterior.gather(1, best[:, None])[:, 0] / posterior.sum(1)

@@ -84,6 +84,13 @@ class Sorted:
         return self.ascending[:, -1:]
 
 
+def _wide_sums(rows: Tensor) -> Tensor:
+    """``[n, 1]`` sums, in float64 if the device has it. NumPy needs no wide copy of the rows."""
+    if backend.on_host(rows):
+        return torch.from_numpy(rows.numpy().sum(1, dtype=np.float64, keepdims=True))
+    return rows.sum(1, True, dtype=torch.float64 if backend.has_float64(rows.device) else None)
+
+
 class Single:
     """The place of one of ``[n, 1]`` classes in each row of ``[n, K]`` probabilities."""
 
@@ -91,16 +98,15 @@ class Single:
         self._all, self._own = probabilities, probabilities.gather(1, classes)
         # One for a less probable class, and minus one for a more probable. Masks are slower.
         signs = (self._own - probabilities).sign_()
-        self._less = signs.clamp(min=0)
-        self._count_less = self._less.sum(1, keepdim=True)
-        self._count_more = self._count_less - signs.sum(1, keepdim=True)
+        balance = signs.sum(1, keepdim=True)
+        self._count_less = signs.clamp_(min=0).sum(1, keepdim=True)
+        self._count_more, self._lesser = self._count_less - balance, signs.mul_(probabilities)
 
     def mass_above(self, draws: Tensor) -> Tensor:
         """As ``Sorted``'s, and never below it, though the sums run in another order."""
         values, size = self._all, self._all.shape[1]
-        wide = torch.float64 if backend.has_float64(values.device) else values.dtype
-        below = (values * self._less).sum(1, keepdim=True, dtype=wide)
-        through = below + self._own.to(wide) * (size - self._count_less - self._count_more)
+        below = _wide_sums(self._lesser)
+        through = below + self._own.to(below.dtype) * (size - self._count_less - self._count_more)
         # A CPU's running sum is in float64, term by term. An accelerator's is a tree.
         error = size * torch.finfo(torch.float64).eps
         if values.device.type != "cpu":
