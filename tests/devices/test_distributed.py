@@ -168,11 +168,13 @@ def work(rank, port, folder):
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), LOCAL_RANK=str(rank))
     if os.path.exists("/sys/class/net/lo"):
         os.environ["GLOO_SOCKET_IFNAME"] = "lo"
-    results = {}
+    results, retired = {}, []
     # First with no backend named, as a script for any device has it. Lightning needs the name.
     unnamed = "gloo" if torch.cuda.is_available() or torch.__version__ < "2.6" else None
     for backend, scenarios in ((unnamed, plain_scenarios), ("gloo", wrapper_and_group_scenarios)):
         if dist.is_initialized():
+            # On torch 2.4, freeing a gloo group just after a collective can deadlock.
+            retired.append(dist.group.WORLD)
             dist.destroy_process_group()
         options = {"rank": rank, "world_size": 2, "timeout": timedelta(seconds=120)}
         dist.init_process_group(backend, (folder / scenarios.__name__).as_uri(), **options)
