@@ -163,6 +163,11 @@ def at_least(values: Tensor, limits: Tensor) -> Tensor:
     return values >= limits
 
 
+def true_places(mask: Array) -> Tensor:
+    """The flat places where a mask is true. NumPy's search is vectorized."""
+    return torch.from_numpy(np.flatnonzero(mask))
+
+
 def count_up_to(values: Tensor, points: Tensor, sides: Sequence[bool]) -> Tensor:
     """``[sides, points]`` counts of the values below ascending points or, for True, up to them."""
     if backend.on_host(values):

@@ -5,14 +5,13 @@ G hardly rises inside a gap, and few cells need sorting however many rows there 
 ``SignedCDF`` are the plain twin.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..devices import backend, workers
+from ..devices import backend, sorting, workers
 from ..noise.channel import Channel
-from .histogram import bin_of
+from .histogram import add_by_sign, bin_of
 from .sheet import Sheet
 from .sweep import Selection
 
@@ -27,10 +26,6 @@ def suits(sheet: Sheet) -> bool:
     source = sheet.source
     enough = source.numel() >= _MIN_SCORES and source.shape[1] >= _MIN_CLASSES
     return enough and backend.on_host(source)
-
-
-def _places(mask: Tensor) -> Tensor:
-    return torch.from_numpy(np.flatnonzero(mask.numpy()))
 
 
 class Cells:
@@ -48,9 +43,7 @@ class Cells:
             for part in share:
                 scores, columns = sheet.rows(part)
                 weights = channel.weights(columns).flatten()
-                # The sign bit, spread to 0 or -1, sends negative weights to the second column.
-                index = self._cell_of(scores.flatten()).mul_(2)
-                table.view(-1).scatter_add_(0, index.sub_(weights.view(torch.int64) >> 63), weights)
+                add_by_sign(table, self._cell_of(scores.flatten()).mul_(2), weights, 1)
             return table
 
         tables = workers.each_share(count, sheet.source, _MAX_TABLES)
@@ -63,7 +56,7 @@ class Cells:
         values, places = scores.numpy(), self._guide.index_select(0, bin_of(scores, self._bins))
         places += torch.from_numpy(self._ends.index_select(0, places).numpy() < values)
         ends = self._ends.index_select(0, places)
-        unsettled = _places(torch.from_numpy(ends.numpy() < values))
+        unsettled = sorting.true_places(ends.numpy() < values)
         places[unsettled] = found = torch.searchsorted(self._ends, scores[unsettled]).int()
         ends[unsettled] = self._ends[found]
         cells = places.mul_(2).add_(torch.from_numpy(ends.numpy() == values))
@@ -83,8 +76,8 @@ class Cells:
         entering, leaving = self._passed[:-1], self._passed[1:]
         held = leaving.flip(0).cummin(0).values.flip(0)
         held[1::2].clamp_(max=entering[1::2])
-        held = held.add_(margin).floor_() if whole else held.add_(margin)
-        wanted = (entering + self._negative).sub_(margin) < held
+        held += margin
+        wanted = (entering + self._negative).sub_(margin) < (held.floor_() if whole else held)
         wanted &= self._positive > 0
         wanted[1::2] &= (self._negative[1::2] < 0) & ranked
         elsewhere = (self._positive + self._negative).masked_fill_(wanted, 0).cumsum(0)
@@ -94,7 +87,7 @@ class Cells:
         touched = through[1:] > before[:-1]
 
         def find(scores: Tensor) -> Tensor:
-            near = _places(touched.index_select(0, bin_of(scores, self._bins)))
+            near = sorting.true_places(touched.index_select(0, bin_of(scores, self._bins)).numpy())
             return near[wanted[self._cell_of(scores[near])]]
 
         known = self._points, entering[1::2].clone()

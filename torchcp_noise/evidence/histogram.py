@@ -2,11 +2,10 @@
 
 from functools import lru_cache
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..devices import workers
+from ..devices import sorting, workers
 from ..devices.backend import CPU, chunks, on_host
 from ..noise.channel import Channel, Dense, Uniform
 
@@ -43,7 +42,7 @@ def search(points: Tensor, scores: Tensor) -> Tensor:
     counts = bin_of(points, _GUIDE_BINS).bincount(minlength=_GUIDE_BINS)
     guide, flat = counts.cumsum(0).masked_fill_(counts > 0, -1), scores.flatten()
     places = guide.index_select(0, bin_of(flat, _GUIDE_BINS))
-    unsettled = torch.from_numpy(np.flatnonzero(places.numpy() < 0))
+    unsettled = sorting.true_places(places.numpy() < 0)
     places[unsettled] = torch.searchsorted(points, flat[unsettled])
     return places.view(scores.shape)
 
@@ -65,6 +64,14 @@ def upper_edges(bins: int, dtype: torch.dtype) -> Tensor:
         inside = bin_of(decode(middle), bins) <= target
         low, high = torch.where(inside, middle, low), torch.where(inside, high, middle - 1)
     return decode(low)
+
+
+def add_by_sign(table: Tensor, index: Tensor, weights: Tensor, offset: int) -> None:
+    """Add float64 weights at a flat ``index``, which is overwritten. Negatives go ``offset`` on."""
+    # The shift spreads the sign bit to 0 or -1.
+    table.view(-1).scatter_add_(
+        0, index.sub_(weights.view(torch.int64) >> 63, alpha=offset), weights
+    )
 
 
 class Histogram:
@@ -109,9 +116,7 @@ class Histogram:
         table[1].scatter_add_(0, own, one.expand(len(own)))
         if isinstance(self.channel, Dense):
             weights = self.channel.weights(labels).flatten()
-            # The sign bit, spread to 0 or -1, sends negative weights to the next row.
-            index.sub_(weights.view(torch.int64) >> 63, alpha=self.bins)
-            table[2:].view(-1).scatter_add_(0, index, weights)
+            add_by_sign(table[2:], index, weights, self.bins)
 
     def signed(self) -> tuple[Tensor, Tensor]:
         """``[bins]`` positive and negative weight."""

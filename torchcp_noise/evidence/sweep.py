@@ -82,10 +82,8 @@ class Sweep:
 
     def _gathered(self) -> list[list[_Entries]]:
         source = self._sheet.source
-        if (
-            len(parts := list(backend.chunks(len(source), source.shape[1], self._sheet.device)))
-            == 1
-        ):
+        parts = list(backend.chunks(len(source), source.shape[1], self._sheet.device))
+        if len(parts) == 1:
             return [[self._found(parts[0])]]
         return _ranges(list(workers.each_chunk(lambda x: _merged(self._found(x)), parts, source)))
 
@@ -111,14 +109,10 @@ class Sweep:
     def staircase(self, whole: bool) -> Staircase:
         """The staircase, rounded down if ``whole``."""
         labels, known, size = self._sheet.labels, self._selection.known, len(self._sheet.labels)
-        parts, earlier = [], labels.new_zeros((), dtype=torch.float64)
+        parts = [] if known is None else [Staircase.from_limits(*known, [size], whole=whole)]
+        earlier = labels.new_zeros((), dtype=torch.float64)
         ranges = workers.each_chunk(self._events, self._gathered(), self._sheet.source)
         for points, limits, total in ranges:
             parts.append(Staircase.from_limits(points, limits.add_(earlier), [size], whole=whole))
             earlier = earlier + total
-        if known is None:
-            return Staircase.chained(parts, size, whole)
-        parts.insert(0, Staircase.from_limits(*known, [size], whole=whole))
-        points, levels = torch.cat([p.points for p in parts]), torch.cat([p.levels for p in parts])
-        order = sorting.stable_order(points)
-        return Staircase.from_levels(points[order], levels[order], size, whole)
+        return Staircase.combined(parts, size, whole)

@@ -77,17 +77,13 @@ class Staircase(NamedTuple):
         return cls(points, levels, torch.cat(groups))
 
     @classmethod
-    def chained(cls, parts: Sequence["Staircase"], size: int, whole: bool = True) -> "Staircase":
-        """From those of successive runs of points. What changed nothing in a run never does."""
+    def combined(cls, parts: Sequence["Staircase"], size: int, whole: bool = True) -> "Staircase":
+        """From those of some of the points each. What changed nothing in a part never does."""
         if len(parts) == 1:
             return parts[0]
         points, levels = torch.cat([p.points for p in parts]), torch.cat([p.levels for p in parts])
-        return cls.from_levels(points, levels, size, whole)
-
-    @classmethod
-    def from_levels(cls, points: Tensor, levels: Tensor, size: int, whole: bool) -> "Staircase":
-        """``from_limits`` for the levels of other staircases, which have their slack already."""
-        return cls.from_limits(points, levels - (0 if whole else slack(size)), [size], whole=whole)
+        order, limits = sorting.stable_order(points), levels - (0 if whole else slack(size))
+        return cls.from_limits(points[order], limits[order], [size], whole=whole)
 
     def thresholds(self, wanted: Sequence[float]) -> Tensor:
         """The last point that is below its group's level: 0-dim, or one for each group."""

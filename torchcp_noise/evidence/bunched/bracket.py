@@ -10,6 +10,7 @@ from torch.nn.functional import leaky_relu_, pad
 
 from ...devices import backend, sorting, workers
 from ...noise.channel import Channel, Uniform
+from ..histogram import add_by_sign
 from ..sheet import Block, Sheet
 
 # The float32 numbers next below one have a bin each. Further down, this many share one.
@@ -35,9 +36,7 @@ def _unlabelled(sheet: Sheet, channel: Channel) -> Tensor:
             table.index_add_(0, index, table.new_ones(1).expand(len(index)))
             return
         weights = channel.weights(block.columns).scatter_(1, block.columns[:, None], 0).flatten()
-        # The sign bit, spread to 0 or -1, sends negative weights to the second half.
-        index = _bin_of(block.scores).flatten().sub_(weights.view(torch.int64) >> 63, alpha=_BINS)
-        table.scatter_add_(0, index, weights)
+        add_by_sign(table, _bin_of(block.scores).flatten(), weights, _BINS)
 
     def count(share: list[slice]) -> Tensor:
         table = sheet.labels.new_zeros(2 * _BINS, dtype=torch.int32 if uniform else torch.float64)

@@ -82,7 +82,7 @@ class BunchedCDF(CountedCDF):
             Staircase.from_limits(piece, self._ledger.up_to(piece, False), [self.num_samples])
             for piece in self._ledger.rises().split(backend.CPU_CHUNK)
         ]
-        return Staircase.chained(parts, self.num_samples)
+        return Staircase.combined(parts, self.num_samples)
 
     def _before(self, channel: Uniform, ranks: Tensor) -> Tensor:
         self._ledger = Ledger(self.sheet, channel, ranks)

@@ -61,7 +61,7 @@ def _tied_in_block(index: Tensor, own: Tensor, tied: Tensor) -> Tensor:
     marks, size = np.zeros(wanted.max() + 2, bool), len(own)
     marks[wanted] = True
     marked = torch.from_numpy(marks).index_select(0, index.clamp(max=len(marks) - 1))
-    places = _index(np.flatnonzero(marked.numpy()))
+    places = sorting.true_places(marked.numpy())
     keys = (index[places].long() * size + places // (len(index) // size)).sort().values
     first, rows = own * size, torch.arange(size, device=own.device)
     return torch.searchsorted(keys, first + rows) - torch.searchsorted(keys, first)
@@ -85,7 +85,7 @@ def _enter(table: Tensor, block: Block, channel: Channel, rows: Tensor | None) -
     """Add a block to the table. Given the numbers of its ``rows``, their order matters."""
     scores, counters = block.scores.flatten(), _counters(block.scores)
     index = torch.from_numpy(counters.view(np.int32))
-    outside = _index(np.flatnonzero(counters == _OUTSIDE))
+    outside = sorting.true_places(counters == _OUTSIDE)
     none, ones = outside.new_empty(0), table.new_ones(1).expand(len(index))
     if isinstance(channel, Dense):
         weights = channel.weights(block.columns).flatten()
@@ -164,7 +164,7 @@ class Ledger:
         # Few of the scores outside equal a labelled one, and a hash finds them.
         marks = np.zeros(_HASH, bool)
         marks[sorting.ordinals(labelled).numpy() % _HASH] = True
-        kept = _index(np.flatnonzero(marks[sorting.ordinals(notes.rest).numpy() % _HASH]))
+        kept = sorting.true_places(marks[sorting.ordinals(notes.rest).numpy() % _HASH])
         rest = order.keys(notes.rest[kept], notes.tags[kept]).sort().values
         # A key's low half is its row's rank, so without it the key is the first of its run.
         outside = torch.searchsorted(rest, keys) - torch.searchsorted(rest, keys >> 32 << 32)
