@@ -120,7 +120,7 @@ def test_a_state_of_version_one_opens_alone_and_is_saved_again_in_todays_version
     assert case["state"]["format_version"] == 1
     score = torch.neg if name == "callable" else None
     layer = tn.ConformalLayer.from_state_dict(case["state"], score)
-    assert layer.state_dict()["format_version"] == 3
+    assert layer.state_dict()["format_version"] == 4
     again = tn.ConformalLayer.from_state_dict(layer.state_dict(), score)
     assert repr(again) == repr(layer)
     if "sets" in case:

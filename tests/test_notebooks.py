@@ -53,3 +53,13 @@ def test_the_text_notebook_runs_on_a_local_folder(tmp_path, monkeypatch):
     text, kinds = run("texts")
     assert "text/html" in kinds
     assert float(re.search(r"Accepted and wrong: ([\d.]+)%", text)[1]) <= 10
+
+
+def test_the_training_notebook_runs_on_a_local_file(tmp_path, monkeypatch):
+    downloaded("sentence-transformers/all-MiniLM-L6-v2")
+    monkeypatch.setenv("TEXTS", str(write_texts(tmp_path / "texts.csv", 900)))
+    text = run("training")[0]
+    weak, corrected = map(int, re.findall(r"right on (\d+)%", text))
+    assert corrected > weak + 10
+    assert len(coverages(text)) == 5
+    assert min(coverages(text)) > 0.78  # 216 test rows, and 150 checks

@@ -8,6 +8,8 @@ from .audit.completed import Audit
 from .audit.plan import AuditPlan, plan_audit
 from .calibration.core import Calibration, calibrate
 from .calibration.planning import required_samples
+from .correction.module import Correction
+from .correction.network import CorrectedModel
 from .features import extract_features
 from .inputs.pickling import blank as blank
 from .inputs.votes import Votes
@@ -20,11 +22,12 @@ from .noise.contamination import (
     RandomizedResponseContamination,
     SoftmaxContamination,
 )
+from .noise.loss import NoisyCrossEntropy
 from .noise.model import NoiseModel
 from .noise.pairs import check_confidence_dependence
 from .scores import APS, LAC, RAPS, SAPS, Defer, Margin
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "APS",
@@ -36,12 +39,15 @@ __all__ = [
     "AuditPlan",
     "Calibration",
     "ConformalLayer",
+    "CorrectedModel",
+    "Correction",
     "Defer",
     "FiniteSample",
     "LogDetContamination",
     "Margin",
     "NoiseMismatchWarning",
     "NoiseModel",
+    "NoisyCrossEntropy",
     "RandomizedResponseContamination",
     "SmallSampleWarning",
     "SoftmaxContamination",

@@ -1,4 +1,4 @@
-"""What the imports and pickles of format versions 1 and 2 need. Nothing else depends on this."""
+"""What the imports and pickles of format versions 1 to 3 need. Nothing else depends on this."""
 
 import sys
 from types import ModuleType, SimpleNamespace

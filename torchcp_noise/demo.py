@@ -1,4 +1,4 @@
-"""Every method on scikit-learn's digits with corrupted labels: ``python -m torchcp_noise.demo``."""
+"""The audit and every other method on scikit-learn's digits: ``python -m torchcp_noise.demo``."""
 
 import argparse
 import tempfile
@@ -17,7 +17,7 @@ from .layer import ConformalLayer
 from .methods.table import METHODS
 from .noise.model import NoiseModel
 
-_TRAIN, _CALIBRATE, _BUDGET = 500, 1000, 200
+_TRAIN, _CALIBRATE, _BUDGET = 500, 1000, 300
 
 
 def _digits() -> tuple[Tensor, Tensor]:
@@ -57,28 +57,58 @@ def _rule(images: Tensor, labels: Tensor, train: Tensor) -> Tensor:
 
 
 def _with_weak_labels(
-    logits: Tensor, weak: Tensor, labels: Tensor, held_out: Tensor, splits: int
+    network: nn.Module, images: Tensor, weak: Tensor, labels: Tensor, splits: int
 ) -> dict[str, Tensor]:
+    """Ways to calibrate on held-out rows. All but the first use the same number of checks."""
     noise = NoiseModel.from_pairs(clean=labels, noisy=weak, num_classes=10, laplace=0)
-    totals = defaultdict[str, Tensor](lambda: torch.zeros(2))
+    totals, logits = defaultdict[str, Tensor](lambda: torch.zeros(2)), network(images).detach()
     for _ in range(splits):
-        seen, test = held_out[torch.randperm(len(held_out))].tensor_split([_CALIBRATE])
-        plan = plan_audit(logits[seen], weak[seen], budget=_BUDGET)
-        sources: dict[str, NoiseModel | Audit] = {"asymptotic+, exact T": noise}
-        sources[f"audit, {_BUDGET} checks"] = plan.complete(labels[seen][plan.rows])
-        for name, source in sources.items():
-            layer = ConformalLayer(source, alpha=0.1, score="lac")
+        seen, test = torch.randperm(len(labels)).tensor_split([_CALIBRATE])
+        plain, learning = (
+            plan_audit(logits[seen], weak[seen], budget=_BUDGET, learn=learn).complete(labels[seen])
+            for learn in (0, _BUDGET // 2)
+        )
+        correction = learning.learn(logits[seen], features=images[seen])
+        corrected, checked = correction(logits, features=images), seen[:_BUDGET]
+        ways: dict[str, tuple[NoiseModel | Audit, str | None, Tensor, Tensor, Tensor]] = {
+            "no checks, exact T": (noise, None, logits, seen, weak),
+            "the checks alone": (noise, "standard", logits, checked, labels),
+            "audit": (plain, None, logits, seen, weak),
+            "audit.learn": (learning, None, corrected, seen, weak),
+        }
+        for name, (source, method, outputs, rows, given) in ways.items():
+            layer = ConformalLayer(source, alpha=0.1, score="lac", method=method)
             with warnings.catch_warnings(action="ignore", category=NoiseMismatchWarning):
-                layer.calibrate(logits[seen], weak[seen])
-            totals[name] += _measure(layer(logits[test]), labels[test])
+                layer.calibrate(outputs[rows], given[rows])
+            totals[name] += _measure(layer(outputs[test]), labels[test])
+    return totals
+
+
+def _with_known_noise(
+    images: Tensor, labels: Tensor, train: Tensor, held_out: Tensor, splits: int
+) -> dict[str, Tensor]:
+    """Every method for a known T, beside calibration on clean labels."""
+    noise = NoiseModel.randomized_response(10, 0.2)
+    network = _train(images[train], noise.corrupt(labels[train]))
+    logits, clean = network(images[held_out]).detach(), labels[held_out]
+    names = {"standard, clean labels": "standard", **{name: name for name in METHODS}}
+    totals = {name: torch.zeros(2) for name in names}
+    for _ in range(splits):
+        seen, test = torch.randperm(len(clean)).tensor_split([_CALIBRATE])
+        noisy = noise.corrupt(clean[seen])
+        for name, method in names.items():
+            layer = ConformalLayer(noise, alpha=0.1, score="lac", method=method)
+            with warnings.catch_warnings(action="ignore", category=SmallSampleWarning):
+                layer.calibrate(logits[seen], noisy if name == method else clean[seen])
+            totals[name] += _measure(layer(logits[test]), clean[test])
     return totals
 
 
 def _one_audit(
     images: Tensor, logits: Tensor, weak: Tensor, labels: Tensor, page: Path | None
 ) -> None:
-    plan = plan_audit(logits, weak, budget=2 * _BUDGET)
-    print("\nOne audit also says how good that model and the rule are.\n")
+    plan = plan_audit(logits, weak, budget=_BUDGET)
+    print("\nOne audit also says how good the first network and the rule are.\n")
     print(plan.complete(labels).report(logits))
     page = page or Path(tempfile.mkdtemp(prefix="torchcp_noise-")) / "check.html"
     plan.write_page(page, images=1 - images.view(-1, 8, 8), instructions="Which digit is this?")
@@ -97,34 +127,23 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error(str(error))
     torch.manual_seed(0)
     images, labels = _digits()
-    noise = NoiseModel.randomized_response(10, 0.2)
     train, held_out = torch.randperm(len(labels)).tensor_split([_TRAIN])
-    network = _train(images[train], noise.corrupt(labels[train]))
-    with torch.no_grad():
-        logits, clean = network(images[held_out]), labels[held_out]
-
-    names = {"standard, clean labels": "standard", **{name: name for name in METHODS}}
-    totals = {name: torch.zeros(2) for name in names}
-    for _ in range(splits):
-        seen, test = torch.randperm(len(clean)).tensor_split([_CALIBRATE])
-        noisy = noise.corrupt(clean[seen])
-        for name, method in names.items():
-            layer = ConformalLayer(noise, alpha=0.1, score="lac", method=method)
-            with warnings.catch_warnings(action="ignore", category=SmallSampleWarning):
-                layer.calibrate(logits[seen], noisy if name == method else clean[seen])
-            totals[name] += _measure(layer(logits[test]), clean[test])
-
-    print(f"Digits with 18% wrong labels: {_CALIBRATE:,} calibration rows, {splits} splits.")
-    print("The target is 0.900 coverage of the true label.")
-    _show(totals, splits)
-    print(
-        "\nA rule labels the digits instead, so its errors depend on the image and the model "
-        "learns them."
-    )
     weak = _rule(images, labels, train)
-    logits = _train(images[train], weak[train])(images).detach()
-    _show(_with_weak_labels(logits, weak, labels, held_out, splits), splits)
-    _one_audit(images[held_out], logits[held_out], weak[held_out], labels[held_out], options.page)
+    network, rows = (
+        _train(images[train], weak[train]),
+        (images[held_out], weak[held_out], labels[held_out]),
+    )
+    print(f"Digits: {_CALIBRATE:,} calibration rows, {splits} splits.")
+    print("The target is 0.900 coverage of the true label, with sets as small as can be.")
+    print(
+        f"\nA rule labels the digits, and is wrong on {(weak != labels).float().mean():.0%}. A "
+        f"network learns its mistakes.\nWe buy {_BUDGET} checks, and `audit.learn` spends half "
+        "of them on correcting the network."
+    )
+    _show(_with_weak_labels(network, *rows, splits), splits)
+    print("\nNow 18% of the labels are wrong at random, by a known T, and nothing is checked.")
+    _show(_with_known_noise(images, labels, train, held_out, splits), splits)
+    _one_audit(rows[0], network(rows[0]).detach(), *rows[1:], options.page)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Penultimate-layer features of a trained network, to estimate the noise on (Appendix B.8)."""
+"""Penultimate-layer features of a trained network, for a correction or an estimate of T."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .devices.backend import CPU
 from .inputs.arrays import as_tensor
 from .inputs.loaders import batches
+from .inputs.loaders.heads import find_heads, watching
 from .inputs.outputs import working_dtype
 
 
@@ -30,28 +31,13 @@ def extract_features(
     Returns:
         ``[n, d]`` features and ``[n]`` labels, on the CPU.
     """
-    modules = dict(model.named_modules())
-    if head is None:
-        heads: list[nn.Module] = [m for m in modules.values() if isinstance(m, nn.Linear)]
-    elif isinstance(head, str) and head not in modules:
-        raise ValueError(f"The model has no submodule {head!r}. See `model.named_modules()`.")
-    else:
-        heads = [modules[head] if isinstance(head, str) else head]
-    latest: dict[str, Tensor] = {}
-    hooks = [m.register_forward_pre_hook(lambda _, args: latest.update(x=args[0])) for m in heads]
     features, labels = [], []
-    try:
-        with batches.evaluating(model):
-            shown = batches.progress_bar(loader, "Extracting features", progress)
-            for batch in batches.run_model(model, shown):
-                if not latest:
-                    raise ValueError("No classification head ran. Name the model's with `head=`.")
-                found = latest.pop("x").flatten(1)
-                features.append(found.to(CPU, working_dtype(found), copy=True))
-                labels.append(as_tensor(batch.labels, "labels").to(CPU, copy=True))
-    finally:
-        for hook in hooks:
-            hook.remove()
+    with watching(find_heads(model, head)) as head_input, batches.evaluating(model):
+        shown = batches.progress_bar(loader, "Extracting features", progress)
+        for batch in batches.run_model(model, shown):
+            found = head_input.take()
+            features.append(found.to(CPU, working_dtype(found), copy=True))
+            labels.append(as_tensor(batch.labels, "labels").to(CPU, copy=True))
     if not features:
         raise ValueError("The loader is empty. Pass one that yields (inputs, labels).")
     return torch.cat(features), torch.cat(labels)

@@ -13,7 +13,7 @@ import torchcp_noise as tn
 from tests import literal
 from tests.audit.cases import CLEAN, LOGITS, WEAK, audit, calibrated, plan, threshold
 from tests.helpers import quiet, seeded
-from torchcp_noise.audit.learning import Learnt
+from torchcp_noise.correction.built_in import Learnt
 from torchcp_noise.devices import sorting
 from torchcp_noise.methods.audited import Audited
 

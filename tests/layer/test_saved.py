@@ -93,7 +93,7 @@ def test_a_layer_that_would_misread_the_threshold_refuses_it(saved, fresh, messa
 @pytest.mark.parametrize(
     ("key", "damage", "message"),
     [
-        ("format_version", lambda x: x + 1, "format version 4"),
+        ("format_version", lambda x: x + 1, "format version 5"),
         ("threshold", lambda x: x.half(), "cast to torch.float16"),
         ("threshold", lambda x: x.expand(3), "damaged"),
         ("settings", lambda x: x[:40], "damaged"),

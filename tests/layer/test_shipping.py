@@ -31,7 +31,7 @@ def calibrated(score, **options):
     return layer.eval()
 
 
-def through_onnx(layer, dynamo, folder):
+def through_onnx(layer, dynamo, folder, example=LOGITS[:8]):
     runtime, path = pytest.importorskip("onnxruntime"), str(folder / "layer.onnx")
     if dynamo:
         options = {"dynamic_shapes": ({0: torch.export.Dim("batch")},), "verbose": False}
@@ -39,7 +39,7 @@ def through_onnx(layer, dynamo, folder):
         options = {"dynamic_axes": {"x": {0: "batch"}}}
     if len(EXPORTERS) > 1:
         options["dynamo"] = dynamo
-    torch.onnx.export(layer, (LOGITS[:8],), path, input_names=["x"], **options)
+    torch.onnx.export(layer, (example,), path, input_names=["x"], **options)
     session = runtime.InferenceSession(path, providers=["CPUExecutionProvider"])
     return lambda x: torch.from_numpy(session.run(None, {"x": x.numpy()})[0])
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..bounds.chance import Kappa
+from ..correction.module import Correction
 from ..devices.backend import CPU, lasting_tensors
 from ..inputs.arguments import integer, number, random_source
 from ..inputs.arrays import IGNORE_INDEX, as_tensor
@@ -13,7 +14,7 @@ from ..inputs.names import check_row_order, row_names
 from ..inputs.outputs import read_sets
 from ..inputs.pickling import exported
 from ..inputs.warnings import warn
-from . import rounds, sample
+from . import learning, rounds, sample
 from .checking import answers as given
 from .design import Design, read_candidates, sample_design
 from .figures.intervals import Estimate
@@ -115,6 +116,29 @@ class Audit(Record):
             known = torch.full((len(values),), NOT_ASKED, device=CPU)
             known[self.design.rows.to(CPU)] = self.answers.to(CPU)
             return AuditPlan(design, earlier=known[design.rows.to(CPU)])
+
+    @property
+    def training_checks(self) -> tuple[Tensor, Tensor]:
+        """``(rows, labels)``: the answered ``learn`` checks, as int64 row and class indices.
+
+        A model may train on these rows. Training on any other row of the plan voids the guarantee.
+        """
+        with lasting_tensors():
+            return learning.training_checks(self.design, self.answers)
+
+    def learn(self, outputs: Any, *, features: Any = None, inputs: str = "logits") -> Correction:
+        """Fit a correction of the model's outputs, on the plan's ``learn`` checks alone.
+
+        The other checks still calibrate the corrected outputs, so every guarantee holds for them.
+
+        Args:
+            outputs: ``[N, K]`` outputs on all of the plan's rows, in the plan's order.
+            features: ``[N, d]`` numbers that describe those rows, such as embeddings. Only the rows
+                of the ``learn`` checks are read, so this may be a memory map.
+            inputs: ``"logits"`` or ``"probabilities"``. The correction will expect the same.
+        """
+        with lasting_tensors():
+            return learning.learn_correction(self.design, self.answers, outputs, features, inputs)
 
     def warn_of_gaps(self) -> None:
         """Say what the unanswered rows cost, if there are any."""

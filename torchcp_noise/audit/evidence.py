@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..correction.built_in import Learnt
 from ..devices import backend, sorting, workers
 from ..evidence.scorer import Scorer
 from ..evidence.walk import Staircase, rows_before
@@ -14,7 +15,6 @@ from ..inputs.outputs import check_not_nan, working_dtype
 from ..scores import Custom, Score
 from .completed import Audit
 from .guesses import guess
-from .learning import Learnt
 from .order import check_order
 
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..devices import backend, sorting, workers
 from ..inputs.outputs import working_dtype
-from ..noise.channel import Channel, Dense
+from ..noise.channel import Channel
+from ..noise.posterior import likelihoods
 from ..probabilities import Top, as_probabilities
 
 WORKING_EPSILON = 0.2
@@ -23,28 +24,6 @@ class Guesses(NamedTuple):
     top: Top
 
 
-def _likelihood(channel: Channel, weak: Tensor, dtype: torch.dtype) -> Tensor:
-    """``[n, K]`` chances of ``[n]`` labels or ``[n, K]`` votes, up to a factor in each row."""
-    if weak.ndim == 1:
-        # No chance exceeds one, so a floor of one makes the likelihood of a missing label flat.
-        return channel.chances(weak.clamp(min=0), dtype).clamp_(min=(weak[:, None] < 0).to(dtype))
-    votes = weak.double()
-    if isinstance(channel, Dense):
-        logs = votes @ channel.by_clean.clamp(min=1e-300).log().T
-    else:
-        flipped = max(channel.epsilon / channel.num_classes, 1e-300)
-        logs = votes * votes.new_full((), 1 + (1 - channel.epsilon) / flipped).log()
-    counted = (weak == weak.round()).all(1, keepdim=True)
-    return torch.where(counted, logs.softmax(1), channel.expect(votes)).to(dtype)
-
-
-def posteriors(probabilities: Tensor, weak: Tensor, channel: Channel) -> Tensor:
-    """``[n, K]`` values of q. Where the labels rule out all that the model allows, it stands."""
-    joint = _likelihood(channel, weak, probabilities.dtype).mul_(probabilities)
-    total = joint.sum(1, keepdim=True)
-    return torch.where(total > 0, joint.div_(total), probabilities)
-
-
 def guess(values: Tensor, inputs: str, weak: Tensor, channel: Channel) -> Guesses:
     """From ``[n, K]`` outputs, their weak labels and the working T."""
     device, dtype = backend.wide_device(values.device), working_dtype(values)
@@ -55,7 +34,7 @@ def guess(values: Tensor, inputs: str, weak: Tensor, channel: Channel) -> Guesse
     def work(part: slice) -> None:
         rows = as_probabilities(values[part].to(device, dtype), inputs)
         tops[part], chances[part] = Top.of(rows)
-        posterior = _likelihood(channel, weak[part], dtype).mul_(rows)
+        posterior = likelihoods(channel, weak[part], dtype).mul_(rows)
         best = sorting.top_class(posterior)
         # Where the labels rule out all that the model allows, the model stands.
         share = posterior.gather(1, best[:, None])[:, 0] / posterior.sum(1)

@@ -1,72 +1,92 @@
-"""A correction of the model's probabilities, learnt from a few checked rows.
+"""From an audit's ``learn`` checks, and a user's outputs and features, to a ``Correction``."""
 
-The corrected logits are ``t · log(p + 1e-6) + A p + b``. A lies in the span of those rows'
-probabilities, so it is held as two thin factors, and no K × K matrix is built.
-"""
-
-from typing import NamedTuple, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..devices import backend
+from ..correction.fitted import FittedCorrection, Lesson, fit_models, label_shares
+from ..correction.module import Correction
 from ..devices.backend import CPU
-from ..inputs.outputs import working_dtype
-from ..probabilities import as_probabilities
+from ..inputs.arrays import IGNORE_INDEX
+from ..inputs.features import Features
+from ..inputs.names import reordered, row_names
+from ..inputs.warnings import warn
+from ..probabilities import as_probabilities, top_of
+from .design import Design
+from .order import check_order
 
-_FLOOR = 1e-6
+# With fewer checks than this, useful features often cannot be told from shuffled ones.
+_LEAST_TO_JUDGE = 60
+_SHUFFLES, _CLEAR = 40, 3.0
 
 
-class Learnt(NamedTuple):
-    """A ``[2 + 2r, K]`` table: t, b, r orthonormal rows Q, and r rows C, with A = CᵀQ."""
+def training_checks(design: Design, answers: Tensor) -> tuple[Tensor, Tensor]:
+    """The rows that were set aside to learn from and have an answer, and those answers."""
+    usable = ((design.weights == 0) & (answers >= 0)).to(design.rows.device)
+    return design.rows[usable], answers.to(design.rows.device)[usable]
 
-    table: Tensor
 
-    @classmethod
-    def fit(cls, values: Tensor, inputs: str, labels: Tensor) -> Self:
-        """Minimize the summed cross-entropy plus (t − 1)² + ‖A‖² + ‖b‖², which is convex."""
-        chances, labels = as_probabilities(values.to(CPU).double(), inputs), labels.to(CPU)
-        size, logs = chances.shape[1], (chances + _FLOOR).log()
-        basis = torch.linalg.qr(chances.T).Q.T
-        features = torch.cat([torch.ones_like(chances[:, :1]), chances @ basis.T], 1)
-        targets = torch.zeros_like(chances).scatter_(1, labels[:, None], 1)
-        # t - 1, b and C in turn.
-        offsets = chances.new_zeros(1 + features.shape[1] * size)
-        optimizer = torch.optim.LBFGS(
-            [offsets], max_iter=300, tolerance_change=1e-12, line_search_fn="strong_wolfe"
+def learn_correction(
+    design: Design, answers: Tensor, outputs: Any, features: Any, inputs: str
+) -> Correction:
+    """Check the arguments of ``Audit.learn``, and fit on the ``training_checks``."""
+    rows, labels = (x.to(CPU) for x in training_checks(design, answers))
+    if design.learn == 0:
+        raise ValueError(
+            "The plan has no `learn` checks, and learning from the others would void the "
+            "guarantee. Set some aside when you plan, as in `plan_audit(..., budget=300, "
+            "learn=150)` or `Audit.from_sample(..., learn=150)`."
         )
+    if len(rows) == 0:
+        raise ValueError(
+            f"None of the plan's {design.learn:,} `learn` checks has an answer, so there is "
+            "nothing to learn from. Complete the plan with answers for all of `plan.rows`."
+        )
+    if reordered(design.row_names, row_names(features)):
+        raise ValueError(
+            "The index of `features` holds the plan's rows in another order. Put them in the "
+            "plan's order first, with `.loc`."
+        )
+    values = design.read_outputs(outputs, inputs)
+    top = top_of(values, inputs)
+    check_order(design, answers, top, torch.full_like(top.classes, IGNORE_INDEX))
+    table = Features(values[:, :0]) if features is None else Features.checked(features, len(values))
+    weak = design.weak
+    has_weak = bool((weak >= 0 if weak.ndim == 1 else weak > 0).any())
+    lesson = Lesson(
+        as_probabilities(values[rows.to(values.device)].to(CPU).double(), inputs),
+        table.read_finite(rows).detach().to(CPU).double(),
+        weak[rows.to(weak.device)].to(CPU) if has_weak else None,
+        labels,
+    )
+    if table.width and len(rows) >= _LEAST_TO_JUDGE and not _features_belong(lesson):
+        warn(
+            f"On the {len(rows):,} `learn` checks, the features say no more about the outputs or "
+            "the true labels than shuffled ones would. If their rows are in another order than "
+            "the plan's, put them in that order. Otherwise they are of no use: leave them out."
+        )
+    models = fit_models(lesson, design.noise)
+    fitted = FittedCorrection(
+        *models, inputs, design.reader, design.noise, table.width, table.names
+    )
+    return Correction(fitted).to(values.device)
 
-        def closure() -> Tensor:
-            fitted = ((1 + offsets[0]) * logs + features @ offsets[1:].view(-1, size)).log_softmax(
-                1
-            )
-            errors = fitted.exp() - targets
-            slopes = [(errors * logs).sum()[None], (features.T @ errors).flatten()]
-            offsets.grad = torch.cat(slopes) + 2 * offsets
-            return offsets @ offsets - (fitted * targets).sum()
 
-        with backend.cpu_by_default():
-            optimizer.step(closure)
-        linear = offsets[1:].view(-1, size)
-        return cls(torch.cat([(1 + offsets[0]).expand(1, size), linear[:1], basis, linear[1:]]))
+def _features_belong(lesson: Lesson) -> bool:
+    """Whether the features covary with the outputs or the labels clearly more than by chance.
 
-    def to(self, device: torch.device) -> Self:
-        return type(self)(backend.deliver(self.table, device))
-
-    def logits(self, values: Tensor, inputs: str) -> Tensor:
-        """``[n, K]`` corrected logits. Working in float64 keeps them the same in any batch."""
-        table, dtype = backend.deliver(self.table, values.device), working_dtype(values)
-        basis, mixing = table[2:].chunk(2)
-
-        def run(rows: Tensor) -> Tensor:
-            chances = as_probabilities(rows.to(table.dtype), inputs)
-            shifts = chances @ basis.T @ mixing + table[1]
-            return (table[0] * (chances + _FLOOR).log() + shifts).to(dtype)
-
-        with backend.without_autocast(values.device):
-            if backend.is_traced():
-                return run(values)
-            result = values.new_empty(values.shape, dtype=dtype)
-            for part in backend.chunks(len(values), values.shape[1], values.device):
-                result[part] = run(values[part])
-            return result
+    This is a permutation test of the squared covariances, summed over all pairs of columns.
+    """
+    size = lesson.probabilities.shape[1]
+    known = torch.cat([lesson.probabilities, label_shares(lesson.labels, size)], 1)[:300]
+    # Scaling each feature keeps one of a large scale from hiding the others.
+    features = lesson.features[:300] / lesson.features.std(0).clamp(min=1e-30)
+    first, second = (
+        (centred @ centred.T).fill_diagonal_(0)
+        for centred in (features - features.mean(0), known - known.mean(0))
+    )
+    generator = torch.Generator(CPU).manual_seed(0)
+    orders = (torch.randperm(len(known), generator=generator, device=CPU) for _ in range(_SHUFFLES))
+    by_chance = torch.stack([(first[order][:, order] * second).sum() for order in orders])
+    return bool((first * second).sum() > by_chance.mean() + _CLEAR * by_chance.std())

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..bounds.chance import Kappa
-from ..devices.backend import CPU
+from ..devices.backend import CPU, wide_device
 from ..inputs.warnings import warn
 from ..probabilities import Top
 from .design import Design
@@ -48,8 +48,9 @@ def _unrelated(design: Design, answers: Tensor, tops: Tensor, confidence: float)
 
 def _marks(design: Design, top: Top) -> Tensor:
     """``[2, n]`` marks that tell rows apart, then and now: the top class and its probability."""
-    new = 2 * top.classes + top.chances.double()
-    return torch.stack([(2 * design.tops + design.chances.double()).to(new.device), new])
+    device = wide_device(top.classes.device)
+    new = 2 * top.classes.to(device) + top.chances.to(device).double()
+    return torch.stack([(2 * design.tops + design.chances.double()).to(device), new])
 
 
 def same_outputs(design: Design, top: Top) -> bool:
@@ -70,7 +71,7 @@ def check_order(design: Design, answers: Tensor, top: Top, labels: Tensor) -> No
     varied = len(old.unique()) >= min(len(old) / 2, 8 * design.reader.num_classes)
     if varied and _rearranged(old, new):
         raise ValueError(f"The outputs are the plan's, but in another order. {_REMEDY}")
-    if _unrelated(design, answers, tops, float(top.chances.double().mean())):
+    if _unrelated(design, answers, tops, float(top.chances.to(CPU).double().mean())):
         finding = (
             "The outputs match the plan's rows no better than chance, so they are in another "
             f"order, or of other rows. {_REMEDY}"

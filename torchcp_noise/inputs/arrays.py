@@ -13,8 +13,8 @@ from .frames import Array
 IGNORE_INDEX = -100
 
 
-def as_tensor(value: Any, name: str) -> Tensor:
-    """A detached tensor from a tensor, a NumPy array, a frame, a column or nested lists."""
+def as_tensor(value: Any, name: str, detach: bool = True) -> Tensor:
+    """A tensor from a tensor, a NumPy array, a frame, a column or nested lists."""
     # The compiler of torch 2.4 cannot trace `list | tuple`.
     if isinstance(value, (list, tuple)) and value and all(isinstance(v, Tensor) for v in value):
         if len({item.shape for item in value}) > 1:
@@ -23,7 +23,8 @@ def as_tensor(value: Any, name: str) -> Tensor:
     tensor = value if isinstance(value, Tensor) else torch.from_numpy(_as_array(value, name))
     if tensor.is_complex():
         raise ValueError(f"`{name}` holds complex numbers. Pass real ones.")
-    return (tensor if tensor.layout == torch.strided else tensor.to_dense()).detach()
+    tensor = tensor if tensor.layout == torch.strided else tensor.to_dense()
+    return tensor.detach() if detach else tensor
 
 
 def plain(value: Any) -> Any:

@@ -217,11 +217,16 @@ def row_names(value: Any) -> Tensor | None:
     return None if keys is None else torch.from_numpy(keys)
 
 
-def check_row_order(first: Tensor | None, second: Tensor | None, subject: str) -> None:
-    """Warn if two ``row_names`` hold the same values in different orders."""
+def reordered(first: Tensor | None, second: Tensor | None) -> bool:
+    """Whether two ``row_names`` hold the same values in different orders."""
     if first is None or second is None or first.shape != second.shape or first.equal(second):
-        return
-    if first.sort().values.equal(second.sort().values):
+        return False
+    return first.sort().values.equal(second.sort().values)
+
+
+def check_row_order(first: Tensor | None, second: Tensor | None, subject: str) -> None:
+    """Warn if two ``row_names`` are ``reordered``."""
+    if reordered(first, second):
         warn(
             f"The indexes of {subject} hold the same values in different orders. Rows are matched "
             "by position, not by index. If the index is right, align them first with `.loc`."

@@ -140,9 +140,11 @@ def to_rows(
     return Rows(values, shape, dim)
 
 
-def read_outputs(outputs: Any, num_classes: int | None, dim: int, inputs: str) -> Rows:
+def read_outputs(
+    outputs: Any, num_classes: int | None, dim: int, inputs: str, detach: bool = True
+) -> Rows:
     """Model outputs as rows. No value is read, so this is safe to trace."""
-    values = as_tensor(unwrap(outputs), "outputs")
+    values = as_tensor(unwrap(outputs), "outputs", detach)
     if values.dtype == torch.bool:
         raise ValueError(
             "`outputs` is boolean, as prediction sets are. Pass the network's logits or "

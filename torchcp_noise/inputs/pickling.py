@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PACKAGE = __name__.partition(".")[0]
 
 State = dict[str, Any]

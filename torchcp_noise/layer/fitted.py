@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..audit.learning import Learnt
 from ..calibration.result import Calibration
+from ..correction.built_in import Learnt
 from ..devices.backend import CPU, deliver, lasting_tensors
 from ..inputs.names import Naming
 from ..inputs.pickling import State

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..correction.built_in import with_tie_margin
 from ..devices import backend
 from ..inputs.groups import read_groups, spread
 from ..inputs.names import Naming, check_row_order, listed, row_names
@@ -109,6 +110,8 @@ def sets(settings: Settings, fitted: Fitted, outputs: Any, groups: Any) -> Tenso
     """Boolean sets, shaped like the outputs."""
     rows, inputs, draws, unusable, member_of = _prepare(settings, fitted, outputs, groups)
     threshold = backend.deliver(fitted.calibration.threshold, rows.values.device)
+    if fitted.learnt is not None:
+        threshold = with_tie_margin(threshold)
     if member_of is not None:
         threshold = threshold.reshape(threshold.shape[0], -1)
         threshold = torch.cat([threshold, torch.full_like(threshold[:1], torch.inf)])[member_of]
@@ -132,7 +135,7 @@ def p_values(settings: Settings, fitted: Fitted, outputs: Any, groups: Any) -> T
     rows, inputs, draws, unusable, member_of = _prepare(settings, fitted, outputs, groups)
     points, values = (backend.deliver(part, rows.values.device) for part in table[:2])
     scores = settings.score.apply(rows.values, inputs, points.dtype, draws)
-    places = torch.searchsorted(points, scores)
+    places = torch.searchsorted(with_tie_margin(points) if fitted.learnt else points, scores)
     if member_of is not None and table.keys is not None:
         places += member_of[:, None] * (len(points) + 1)
         places = torch.searchsorted(table.keys.to(places.device), places)

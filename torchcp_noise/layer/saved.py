@@ -1,24 +1,18 @@
-"""The saved form of a ``ConformalLayer``. docs/saving.md describes the format.
-
-Every entry is an integer tensor, with floats stored as their float64 bits. So no cast of a
-``state_dict`` can round them, and the file opens on devices that lack float64.
-"""
+"""The saved form of a ``ConformalLayer``. docs/saving.md describes the format."""
 
 import dataclasses
-import json
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..audit.completed import Audit
-from ..audit.learning import Learnt
 from ..calibration.result import Calibration
+from ..correction.built_in import Learnt
 from ..devices.backend import CPU, lasting_tensors
+from ..inputs import states
 from ..inputs.names import Naming, listed
-from ..inputs.pickling import FORMAT_VERSION, check_version
 from ..methods.method import PValues
 from ..methods.table import find_method
 from ..noise.model import NoiseModel, noise_from_saved, saved_noise
@@ -29,7 +23,7 @@ from .settings import Settings
 _FLOATS = ("matrix", "threshold", "correction", "p_value_points", "p_values", "learnt")
 _TYPES = {"settings": torch.uint8, "audit": torch.uint8, "p_value_keys": torch.int64}
 _TYPES |= dict.fromkeys(_FLOATS, torch.int64)
-_KEYS = ("format_version", *_TYPES)
+KEYS = ("format_version", *_TYPES)
 _DTYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
 _DAMAGED = "The saved calibration is damaged ({}). Load the original file, or calibrate again."
 
@@ -53,10 +47,6 @@ def _empty(key: str) -> Tensor:
     return torch.empty(0, dtype=_TYPES[key], device=CPU)
 
 
-def _from_bytes(content: bytes) -> Tensor:
-    return torch.from_numpy(np.frombuffer(content, np.uint8).copy())
-
-
 def encode(settings: Settings, fitted: Fitted | None) -> dict[str, Tensor]:
     """The entries of a ``state_dict``."""
     source, method = settings.noise, settings.chosen_method()
@@ -77,7 +67,7 @@ def encode(settings: Settings, fitted: Fitted | None) -> dict[str, Tensor]:
         "calibration": None,
     }
     if isinstance(source, Audit):
-        entries["audit"] = _from_bytes(source.to_bytes())
+        entries["audit"] = states.bytes_entry(source.to_bytes())
     else:
         described, floats["matrix"] = saved_noise(source)
         header |= described
@@ -94,27 +84,17 @@ def encode(settings: Settings, fitted: Fitted | None) -> dict[str, Tensor]:
             entries["p_value_keys"] = table.keys.to(CPU, copy=True)
     for key, values in floats.items():
         if values is not None:
-            entries[key] = (
-                values.detach().to(CPU).to(torch.float64, copy=True).contiguous().view(torch.int64)
-            )
-    entries["settings"] = _from_bytes(json.dumps(header, sort_keys=True).encode())
-    return {"format_version": torch.tensor(FORMAT_VERSION, device=CPU), **entries}
+            entries[key] = states.floats_entry(values)
+    entries["settings"] = states.json_entry(header)
+    return {"format_version": states.version_entry(), **entries}
 
 
-def select(
-    state_dict: Mapping[str, Tensor], prefix: str, missing: list[str], unexpected: list[str]
-) -> dict[str, Tensor] | None:
-    """A layer's entries in today's format, unless some are missing. Reports keys as torch does."""
-    entries = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
-    if "format_version" in entries:
-        version = entries["format_version"].flatten().tolist()
-        check_version(version[0] if len(version) == 1 else version, "The saved calibration")
-        if version == [1]:
-            entries = {key: _empty(key) for key in _SINCE_2} | entries
-    unexpected.extend(prefix + key for key in entries if key not in _KEYS)
-    absent = [prefix + key for key in _KEYS if key not in entries]
-    missing.extend(absent)
-    return None if absent else entries
+def upgraded(entries: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+    """A layer's entries in today's format."""
+    version = entries.get("format_version")
+    if version is not None and states.read_version(version, "The saved calibration") == 1:
+        return {**{key: _empty(key) for key in _SINCE_2}, **entries}
+    return entries
 
 
 def _header(entries: Mapping[str, Tensor]) -> dict[str, Any]:
@@ -122,7 +102,7 @@ def _header(entries: Mapping[str, Tensor]) -> dict[str, Any]:
         if entries[key].dtype != dtype:
             raise ValueError(_DAMAGED.format(f"`{key}` was cast to {entries[key].dtype}"))
     try:
-        return {**_DEFAULTS_2, **json.loads(bytes(entries["settings"].tolist()))}
+        return {**_DEFAULTS_2, **states.read_json(entries["settings"])}
     except (TypeError, ValueError) as error:
         raise ValueError(_DAMAGED.format(repr(error))) from error
 
@@ -131,15 +111,14 @@ def blank_arguments(
     state: Mapping[str, Any], score: Any
 ) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """The arguments of a layer that can load the one layer's state in here, and that state."""
-    found = [k.removesuffix("format_version") for k in state if str(k).endswith("format_version")]
-    entries = select(state, found[0], [], []) if len(found) == 1 else None
-    if entries is None:
+    entries = upgraded(states.entries_of_one(state, "threshold", "ConformalLayer"))
+    if not entries.keys() >= set(KEYS):
         raise ValueError("`state` must hold the whole state of exactly one ConformalLayer.")
     header = _header(entries)
     arguments = {name: header[name] for name in ("alpha", "confidence", "inputs")}
     arguments["score"] = rebuild_score(header["score"]) if score is None else score
     arguments["noise"] = NoiseModel.randomized_response(header["num_classes"], 0)
-    return {**arguments, **header["reading"], "method": "standard"}, {k: entries[k] for k in _KEYS}
+    return {**arguments, **header["reading"], "method": "standard"}, {k: entries[k] for k in KEYS}
 
 
 @lasting_tensors()
@@ -169,10 +148,10 @@ def decode(entries: Mapping[str, Tensor], own: Settings) -> tuple[Settings, Fitt
 def _rebuild(
     header: dict[str, Any], entries: Mapping[str, Tensor], own: Settings, naming: Naming
 ) -> tuple[Settings, Fitted | None]:
-    arrays = {key: entries[key].to(CPU, copy=True).view(torch.float64) for key in _FLOATS}
+    arrays = {key: states.read_floats(entries[key]) for key in _FLOATS}
     source: NoiseModel | Audit
     if len(entries["audit"]):
-        source = Audit.from_bytes(entries["audit"].to(CPU).numpy().tobytes(), "Its audit")
+        source = Audit.from_bytes(states.read_bytes(entries["audit"]), "Its audit")
     else:
         source = noise_from_saved(header, arrays["matrix"])
     loaded = own.changed(

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from ..audit.completed import Audit
 from ..audit.evidence import AuditEvidence
-from ..audit.learning import Learnt
 from ..audit.record import Record
 from ..calibration.examples import Examples
+from ..correction.built_in import Learnt
 from ..evidence.grouped import exact_evidence
 from ..evidence.protocol import Data, Evidence
 from ..evidence.scorer import Scorer

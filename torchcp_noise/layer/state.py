@@ -1,7 +1,7 @@
 """The layer as a module: its settings and calibration, and how they move, save and pickle."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..audit.completed import Audit
 from ..calibration.result import Calibration
 from ..devices.backend import CPU
+from ..devices.torch_private import FixedModule
 from ..inputs.names import Names
 from ..inputs.pickling import State, Versioned
 from ..inputs.warnings import warn
@@ -25,7 +26,7 @@ def _setting(name: str) -> Any:
     return property(lambda layer: getattr(layer.settings, name))
 
 
-class LayerState(Versioned, nn.Module):
+class LayerState(Versioned, FixedModule):
     """Never pairs a threshold with settings that it was not made under."""
 
     noise: NoiseModel | Audit = _setting("noise")
@@ -94,36 +95,23 @@ class LayerState(Versioned, nn.Module):
     def _changes(self) -> str:
         return " and ".join(f"`{name}`" for name in self._outdated) + " changed after calibrating"
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # Learn where `fn` sends tensors, without letting it cast the threshold.
-        device = self._fitted.calibration.threshold.device if self._fitted else self._device
-        self._device = fn(torch.empty(0, dtype=torch.uint8, device=device)).device
-        self._fitted = self._fitted and self._fitted.to(self._device)
-        return self
+    def held_on(self) -> torch.device:
+        return self._fitted.calibration.threshold.device if self._fitted else self._device
 
-    def _save_to_state_dict(
-        self, destination: dict[str, Any], prefix: str, keep_vars: bool
-    ) -> None:
+    def move_to(self, device: torch.device) -> None:
+        self._device, self._fitted = device, self._fitted and self._fitted.to(device)
+
+    def saved_entries(self) -> Mapping[str, Tensor]:
         if self._outdated:
             warn(f"The layer's {self._changes()}, so it is saved without its calibration.")
-        for key, value in saved.encode(
-            self.settings, None if self._outdated else self._fitted
-        ).items():
-            destination[prefix + key] = value
+        return saved.encode(self.settings, None if self._outdated else self._fitted)
 
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        local_metadata: dict[str, Any],
-        strict: bool,
-        missing_keys: list[str],
-        unexpected_keys: list[str],
-        error_msgs: list[str],
-    ) -> None:
-        if entries := saved.select(state_dict, prefix, missing_keys, unexpected_keys):
+    def load_entries(self, entries: Mapping[str, Tensor]) -> tuple[list[str], list[str]]:
+        entries = saved.upgraded(entries)
+        if not (missing := [key for key in saved.KEYS if key not in entries]):
             settings, fitted = saved.decode(entries, self.settings)
             self._hold(settings, fitted and fitted.to(self._device))
+        return missing, [key for key in entries if key not in saved.KEYS]
 
     def pack(self) -> State:
         state = {**nn.Module.__getstate__(self), "waiting": self.waiting and self.waiting.pack()}

@@ -9,6 +9,7 @@ from torch.nn.functional import logsigmoid
 from ..devices.backend import has_float64, wide_device, without_autocast
 from ..inputs.arguments import integer, number
 from .checks import check_dense_size
+from .mixing import at_least_float32, mix_by_matrix, mix_uniformly, mixing_dtype
 from .model import NoiseModel
 
 # A cell of T that the EM update finds empty keeps this share, so that it can grow back.
@@ -32,7 +33,7 @@ class Contamination(nn.Module):
         """``[..., K]`` clean log-probabilities to noisy ones, in at least float32."""
         self.check_width(log_probabilities)
         with without_autocast(log_probabilities.device):
-            return self._mix(_widen(log_probabilities))
+            return self._mix(at_least_float32(log_probabilities))
 
     def check_width(self, outputs: Tensor) -> None:
         """Refuse a backbone's outputs if they have another number of classes."""
@@ -44,7 +45,7 @@ class Contamination(nn.Module):
 
     def penalty(self) -> Tensor:
         """The term to add to the loss. It is zero but for ``LogDetContamination``."""
-        return _widen(next(self.parameters())).new_zeros(())
+        return at_least_float32(next(self.parameters())).new_zeros(())
 
     def noise_model(self) -> NoiseModel:
         """The current estimate. One that is singular or badly conditioned is an error."""
@@ -57,7 +58,11 @@ class Contamination(nn.Module):
 
     def current_epsilon(self) -> Tensor:
         """The ε of randomized response with the same mean diagonal."""
-        return (1 - _widen(self.kept().detach()).mean()) * self.num_classes / (self.num_classes - 1)
+        return (
+            (1 - at_least_float32(self.kept().detach()).mean())
+            * self.num_classes
+            / (self.num_classes - 1)
+        )
 
     def log_chances(self, labels: Tensor) -> Tensor:
         """``[n, K]`` log-chances of ``[n]`` noisy labels under each clean one."""
@@ -73,7 +78,7 @@ class Contamination(nn.Module):
         The results of several batches add up to what ``maximize`` takes.
         """
         with torch.no_grad():
-            counts = self._counts(_widen(log_probabilities), labels)
+            counts = self._counts(at_least_float32(log_probabilities), labels)
         return counts.double() if has_float64(counts.device) else counts
 
     def maximize(self, counts: Tensor) -> None:
@@ -88,10 +93,6 @@ class Contamination(nn.Module):
 
     def _counts(self, log_probabilities: Tensor, labels: Tensor) -> Tensor:
         raise NotImplementedError
-
-
-def _widen(values: Tensor) -> Tensor:
-    return values.to(torch.promote_types(values.dtype, torch.float32))
 
 
 class RandomizedResponseContamination(Contamination):
@@ -109,7 +110,7 @@ class RandomizedResponseContamination(Contamination):
     def _mix(self, log_probabilities: Tensor) -> Tensor:
         logit = self.logit.to(log_probabilities.dtype)
         redrawn = logsigmoid(logit) - math.log(self.num_classes)
-        return torch.logaddexp(log_probabilities + logsigmoid(-logit), redrawn)
+        return mix_uniformly(log_probabilities, logsigmoid(-logit), redrawn)
 
     def log_chances(self, labels: Tensor) -> Tensor:
         redrawn = logsigmoid(self.logit) - math.log(self.num_classes)
@@ -147,15 +148,8 @@ class SoftmaxContamination(Contamination):
         self.logits = nn.Parameter(torch.empty(start.shape).copy_(start))
 
     def _mix(self, log_probabilities: Tensor) -> Tensor:
-        # A product of shifted exponentials needs [n, K] memory, where logsumexp needs [n, K, K].
-        # In float64 it holds log-probabilities down to about -700.
-        dtype = log_probabilities.dtype
-        wide = torch.float64 if has_float64(log_probabilities.device) else dtype
-        log_matrix, clean = self.logits.to(wide).log_softmax(0), log_probabilities.to(wide)
-        by_row = log_matrix.detach().amax(1)
-        by_example = clean.detach().amax(-1, keepdim=True)
-        mixed = (clean - by_example).exp() @ (log_matrix.T - by_row).exp()
-        return (mixed.clamp(min=torch.finfo(wide).tiny).log() + by_row + by_example).to(dtype)
+        log_matrix = self.logits.to(mixing_dtype(log_probabilities)).log_softmax(0)
+        return mix_by_matrix(log_probabilities, log_matrix)
 
     def log_chances(self, labels: Tensor) -> Tensor:
         return self.logits.log_softmax(0)[labels]
@@ -196,7 +190,7 @@ class LogDetContamination(SoftmaxContamination):
         device = self.logits.device
         with without_autocast(device):
             # MPS has no backward pass for slogdet.
-            matrix = _widen(self.logits).softmax(0).to(wide_device(device))
+            matrix = at_least_float32(self.logits).softmax(0).to(wide_device(device))
             log_det: Tensor = torch.linalg.slogdet(matrix).logabsdet
         return -self.gamma * log_det.to(device)
 

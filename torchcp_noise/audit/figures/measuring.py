@@ -6,9 +6,9 @@ from torch import Tensor
 from ...devices import workers
 from ...inputs.arrays import IGNORE_INDEX
 from ...inputs.outputs import working_dtype
+from ...noise.posterior import posteriors
 from ...probabilities import Top, as_probabilities, top_of
 from ..design import Design
-from ..guesses import posteriors
 from ..order import check_order
 from .measures import Checks, level_of
 from .report import ByClass, Report

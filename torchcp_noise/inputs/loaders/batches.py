@@ -95,6 +95,7 @@ def call_model(model: Callable[..., Any], inputs: Any) -> Any:
     if not isinstance(inputs, Mapping):
         return model(inputs)
     original = getattr(model, "_orig_mod", model)  # torch.compile hides the signature
+    original = getattr(original, getattr(original, "takes_arguments_of", ""), original)
     parameters = inspect.signature(getattr(original, "forward", original)).parameters
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         return model(**inputs)

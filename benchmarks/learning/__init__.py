@@ -1,0 +1,1 @@
+"""What `audit.learn` and `NoisyCrossEntropy` gain. docs/learning.md has the commands."""
