@@ -65,6 +65,7 @@ def quiet() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tn.SmallSampleWarning)
         warnings.simplefilter("ignore", tn.NoiseMismatchWarning)
+        warnings.filterwarnings("ignore", "The sets mostly miss")
         yield
 
 

@@ -15,6 +15,7 @@ WARNINGS = {
     "shared mistakes": "more than T allows",
     "left out": "left out than",
     "pairing": "than chance",
+    "classes": "classes in another order",
 }
 
 

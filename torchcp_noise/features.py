@@ -7,10 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from .devices.backend import CPU
-from .inputs.arrays import as_tensor
+from .inputs.arrays import as_tensor, working_dtype
 from .inputs.loaders import batches
 from .inputs.loaders.heads import find_heads, watching
-from .inputs.outputs import working_dtype
 
 
 def extract_features(

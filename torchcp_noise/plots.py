@@ -11,6 +11,7 @@ import torch
 from .audit.completed import Audit
 from .audit.figures.measures import Checks
 from .audit.figures.report import Report
+from .audit.order import check_order_of_sets
 from .bounds.bridge import quantile_grid
 from .calibration.core import calibrate, read_scores
 from .evidence.matrix import ScoreMatrix
@@ -117,6 +118,7 @@ def plot_audit(
     rows = to_rows(as_tensor(scores, "scores"), audit.num_classes, 1, "scores")
     values = rows.following(scores, audit.naming).values.cpu().double()
     audit.design.check_count(len(values))
+    check_order_of_sets(audit.design, audit.answers, values == values.amin(1, keepdim=True))
     spaced = (quantile_grid(x, _CURVE_POINTS) for x in (values.amin(1), values.flatten()))
     points = torch.cat(list(spaced)).unique()
     points = points[points.isfinite()]

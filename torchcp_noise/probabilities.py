@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .devices import backend, sorting, workers
-from .inputs.outputs import working_dtype
+from .inputs.arrays import working_dtype
 
 
 def as_probabilities(values: Tensor, inputs: str) -> Tensor:

@@ -18,9 +18,9 @@ from torch import Tensor
 from .devices import backend, sorting, workers
 from .devices.places import Place, Single, Sorted, mass_above, running_sums
 from .inputs.arguments import choice, flag, integer, number, random_source
-from .inputs.arrays import as_tensor
+from .inputs.arrays import as_tensor, working_dtype
 from .inputs.frames import Columns
-from .inputs.outputs import INPUTS, check_outputs, read_outputs, unwrap, working_dtype
+from .inputs.outputs import INPUTS, check_outputs, read_outputs, unwrap
 from .inputs.pickling import Versioned, exported
 from .probabilities import as_probabilities, mass_of_others
 

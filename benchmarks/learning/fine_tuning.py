@@ -23,7 +23,7 @@ from .build import ENCODER
 from .sets import load
 
 _BATCH, _EPOCHS, _RATE = 32, 2, 2e-4
-ARMS = ("the learn checks alone", "weak labels", "corrected labels")
+ALONE, WEAK, CORRECTED, REPEATED = ARMS = ("checks", "weak", "corrected", "repeated")
 
 
 class Classifier(lightning.LightningModule):
@@ -53,7 +53,9 @@ def _read_texts(folder: Path, name: str) -> list[str]:
         return [texts[row] for row in arrays["row"]]
 
 
-def run(folder: Path, name: str, encoder: str, seed: int) -> dict[str, dict[str, float]]:
+def run(
+    folder: Path, name: str, encoder: str, arms: list[str], seed: int
+) -> dict[str, dict[str, float]]:
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
@@ -73,11 +75,19 @@ def run(folder: Path, name: str, encoder: str, seed: int) -> dict[str, dict[str,
 
     labelled = train[noisy[train] >= 0]
     corrected = correction(outputs[train], features=features[train], labels=noisy[train]).softmax(1)
-    given = [(train[:0], corrected[:0]), (labelled, one_hot(noisy[labelled], size))]
+    # For each arm: the rows that have no check, their targets, and the copies of each check.
+    ways = {
+        ALONE: (train[:0], corrected[:0], 1),
+        WEAK: (labelled, one_hot(noisy[labelled], size), 1),
+        CORRECTED: (train, corrected, 1),
+        REPEATED: (train, corrected, len(train) // len(checked)),
+    }
     record = {}
-    for arm, (rows, targets) in zip(ARMS, [*given, (train, corrected)], strict=True):
+    for arm in arms:
         torch.manual_seed(seed)
-        rows, targets = torch.cat([rows, checked]), torch.cat([targets, one_hot(answers, size)])
+        rows, targets, copies = ways[arm]
+        rows = torch.cat([rows, checked.repeat(copies)])
+        targets = torch.cat([targets, one_hot(answers.repeat(copies), size)])
         model, layer = Classifier(encoder, size), tn.ConformalLayer(audit, score="lac")
         trainer = lightning.Trainer(
             # Every arm takes about as many steps, however few rows it has.
@@ -100,11 +110,12 @@ def main(arguments: list[str] | None = None) -> None:
     parser = common.parser("learning.fine_tuning", __doc__, data=True)
     parser.add_argument("--set", default="trec", help="one that has a <set>_texts.csv")
     parser.add_argument("--encoder", default=ENCODER)
+    parser.add_argument("--arms", nargs="+", choices=ARMS, default=ARMS, help="what to train on")
     parser.add_argument("--runs", type=common.positive, default=3)
     options = parser.parse_args(arguments)
     if options.data is None or not (options.data / f"{options.set}_texts.csv").is_file():
         parser.error("pass --data DIR, a folder that benchmarks.learning.build has written")
-    job = partial(run, options.data, options.set, options.encoder)
+    job = partial(run, options.data, options.set, options.encoder, options.arms)
     runs = [job(seed) for seed in range(options.runs)]
     rows = [
         [
@@ -113,7 +124,7 @@ def main(arguments: list[str] | None = None) -> None:
             ", ".join(f"{found[arm]['size']:.2f}" for found in runs),
             f"{common.mean_of(runs, arm, 'accuracy'):.3f}",
         ]
-        for arm in ARMS
+        for arm in options.arms
     ]
     print(common.table(["trained on", "coverage, size", "each run's size", "accuracy"], rows))
 

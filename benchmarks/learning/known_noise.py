@@ -11,7 +11,7 @@ import torchcp_noise as tn
 from .. import common, data
 from .sets import load
 
-_DECAYS = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)
+_DECAYS = (0.003, 0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 1)
 ARMS = ("cross-entropy", "NoisyCrossEntropy", "cross-entropy, clean labels")
 
 

@@ -44,7 +44,8 @@ def run(folder: Path, name: str, seed: int) -> Record:
 
     def with_audit(audit: tn.Audit, values: Tensor, inputs: str) -> dict[str, float]:
         layer = tn.ConformalLayer(audit, score="lac", inputs=inputs)
-        layer.calibrate(values[audited])
+        with common.quiet():
+            layer.calibrate(values[audited])
         return common.measure(layer(values[test]), clean[test])
 
     record = {ALONE: standard(outputs, audited[:BUDGET])}

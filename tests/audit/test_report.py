@@ -14,8 +14,8 @@ import torchcp_noise as tn
 from benchmarks.data import simulated_logits
 from tests.audit.cases import CLEAN, LOGITS, NAMES, WEAK, audit, plan
 from tests.helpers import seeded
-from torchcp_noise.audit.guesses import posteriors
 from torchcp_noise.bounds.gaffke import p_value
+from torchcp_noise.noise.posterior import posteriors
 from torchcp_noise.plots import plot_report
 
 TOP, EVERY = LOGITS.argmax(1), torch.ones(2000, dtype=torch.bool)

@@ -48,6 +48,7 @@ def test_it_is_the_literal_walk_in_each_group_with_ties_and_gaps(seed, alpha, ti
         )
 
 
+@pytest.mark.filterwarnings("ignore:The weak labels agree")
 def test_the_plan_has_the_stated_chances_guesses_and_ceiling():
     design, size = plan().design, 1800
     likelihood = torch.where(WEAK[:, None] < 0, 1, 0.05 + 0.8 * torch.eye(4)[WEAK.clamp(min=0)])

@@ -88,7 +88,7 @@ def test_a_loader_with_any_labels_or_none_gives_the_one_shot_threshold(dataset):
         (lambda: tn.ConformalLayer(AUDIT, method="audit_by_class"), "needs `confidence`"),
         (lambda: tn.ConformalLayer(AUDIT, bins=1024), "bins"),
         (lambda: tn.ConformalLayer(plan()), "plan.complete"),
-        (lambda: tn.ConformalLayer(audit(classes=NAMES), classes=NAMES[::-1]), "planned with"),
+        (lambda: tn.ConformalLayer(audit(classes=NAMES), classes=list("abcd")), "planned with"),
         (lambda: tn.ConformalLayer(tn.NoiseModel(torch.eye(4)), method="audit"), "plan_audit"),
         (lambda: tn.calibrate(LOGITS, WEAK, AUDIT), r"ConformalLayer\(audit\)"),
         (lambda: plan().complete(CLEAN[1:]), "1,999 labels for"),
@@ -154,10 +154,10 @@ def test_plans_audits_and_layers_survive_every_way_of_saving(options, tmp_path):
 
 def test_a_foreign_damaged_or_later_file_is_refused(tmp_path):
     whole, later = AUDIT.to_bytes(), io.BytesIO()
-    np.savez(later, header=np.frombuffer(b'{"format_version": 4}', np.uint8))
+    np.savez(later, header=np.frombuffer(b'{"format_version": 5}', np.uint8))
     files = {
         "damaged": [pickle.dumps(AUDIT), whole[:-200], whole[:9000] + b"xx" + whole[9002:], b""],
-        "format version 4": [later.getvalue()],
+        "format version 5": [later.getvalue()],
         "AuditPlan.load": [plan().to_bytes()],
     }
     for message, contents in files.items():

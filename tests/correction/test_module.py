@@ -73,7 +73,7 @@ def test_a_row_gets_the_same_logits_in_any_batch(dtype):
     assert correction(logits[:0], features=features[:0]).shape == (0, 4)
 
 
-@pytest.mark.filterwarnings("ignore::torchcp_noise.SmallSampleWarning")
+@pytest.mark.filterwarnings("ignore:The sets mostly miss")
 @pytest.mark.parametrize(("score", "confidence"), [("defer", 0.95), ("lac", None)])
 def test_the_layers_own_correction_keeps_float64_ties_in_any_batch(score, confidence):
     for seed in range(40):

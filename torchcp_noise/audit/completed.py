@@ -1,26 +1,30 @@
 """A plan with its answers."""
 
-from typing import TYPE_CHECKING, Any, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ..bounds.chance import Kappa
+from ..bounds.confusion import warn_if_reordered
 from ..correction.module import Correction
 from ..devices.backend import CPU, lasting_tensors
+from ..evidence.agreement import count_pairs, pair_codes
 from ..inputs.arguments import integer, number, random_source
 from ..inputs.arrays import IGNORE_INDEX, as_tensor
-from ..inputs.names import check_row_order, row_names
+from ..inputs.names import check_row_order, listed, positions, read_classes, row_names
 from ..inputs.outputs import read_sets
 from ..inputs.pickling import exported
 from ..inputs.warnings import warn
 from . import learning, rounds, sample
 from .checking import answers as given
-from .design import Design, read_candidates, sample_design
+from .design import Design, read_candidates, renumbered, sample_design
 from .figures.intervals import Estimate
 from .figures.measures import Checks
 from .figures.measuring import make_report
 from .figures.report import Report
+from .order import check_order_of_sets
 from .record import Record
 
 if TYPE_CHECKING:
@@ -28,6 +32,13 @@ if TYPE_CHECKING:
 
 # The answer of a pick that `from_sample` added, which nobody was asked to check.
 NOT_ASKED = -2
+
+
+class Counts(NamedTuple):
+    """The checks that have no answer, and the ``learn`` checks that have one."""
+
+    unanswered: int
+    taught: int
 
 
 @exported
@@ -50,6 +61,9 @@ class Audit(Record):
         table = torch.stack([column.double() for column in columns]).to(CPU)
         labels, tops, chances = table[:, table[0] >= 0]
         kappa = Kappa.between(tops.long(), labels.long(), audit.num_classes)
+        pairs = count_pairs(pair_codes(tops.long(), labels.long(), audit.num_classes))
+        if warn_if_reordered(pairs, audit.num_classes, audit.classes, "The checked labels"):
+            return audit
         if len(labels) and kappa.is_chance(kappa.promised(float(chances.mean())) / 2):
             warn(
                 "The checked labels agree with the model's top class no better than chance. They "
@@ -140,10 +154,33 @@ class Audit(Record):
         with lasting_tensors():
             return learning.learn_correction(self.design, self.answers, outputs, features, inputs)
 
+    def lined_up(self, classes: Any) -> "Audit":
+        """This audit for outputs whose columns are ``classes``: its own, in any order.
+
+        An audit without names takes them to be in its own order.
+        """
+        names, own = read_classes(classes, self.num_classes), self.classes
+        order = positions(own, names) if own and names else None
+        if order is None and names and self.naming.declared:
+            raise ValueError(
+                f"`classes` is {listed(names)}, but the audit was planned with "
+                f"{listed(own or ())}. Pass those names, in the order of this model's columns."
+            )
+        if order is None or order == sorted(order):
+            return self
+        with lasting_tensors():
+            return Audit(self.design.in_order(order), renumbered(self.answers, order))
+
+    @cached_property
+    def counts(self) -> "Counts":
+        """How many answers of each kind there are, in one read from the device."""
+        taught = (self.design.weights == 0) & (self.answers >= 0)
+        return Counts(*torch.stack([self.answers == IGNORE_INDEX, taught]).sum(1).tolist())
+
     def warn_of_gaps(self) -> None:
         """Say what the unanswered rows cost, if there are any."""
         design, gaps = self.design, self.answers == IGNORE_INDEX
-        if count := int(gaps.sum()):
+        if count := self.counts.unanswered:
             cost = float(design.weights[gaps].sum() / (design.counted.sum() + 1))
             warn(
                 f"{count} of {len(gaps)} checks are unanswered. The guarantee holds, since each "
@@ -158,6 +195,7 @@ class Audit(Record):
         inputs: str = "logits",
         confidence: float = 0.95,
         where: Any = None,
+        classes: Any = None,
     ) -> Report:
         """How good the model and the weak labels are, each figure with an exact interval.
 
@@ -166,15 +204,18 @@ class Audit(Record):
             inputs: ``"logits"`` or ``"probabilities"``.
             confidence: of each interval alone.
             where: an ``[n]`` mask of the rows to describe. It must not depend on the checks.
+            classes: the names of the outputs' columns, if their order is not the plan's.
         """
-        confidence = number(confidence, "confidence", 0, 1, "()")
+        confidence, audit = number(confidence, "confidence", 0, 1, "()"), self.lined_up(classes)
         with lasting_tensors():
-            values = self.design.read_outputs(outputs, inputs)
+            values = audit.design.read_outputs(outputs, inputs)
             return make_report(
-                self.design, self.answers, values, inputs, self._mask(where), confidence
+                audit.design, audit.answers, values, inputs, self._mask(where), confidence
             )
 
-    def coverage(self, sets: Any, confidence: float = 0.95, *, where: Any = None) -> Estimate:
+    def coverage(
+        self, sets: Any, confidence: float = 0.95, *, where: Any = None, classes: Any = None
+    ) -> Estimate:
         """``(value, low, high)``: how often these sets hold the true label, by an exact interval.
 
         The sets may come from any method that did not look at the checks. For those that this
@@ -184,16 +225,19 @@ class Audit(Record):
             sets: ``[n, K]`` boolean sets for all of the plan's rows, in the plan's order.
             confidence: of the interval.
             where: an ``[n]`` mask of the rows to describe. It must not depend on the checks.
+            classes: the names of the sets' columns, if their order is not the plan's.
         """
-        confidence, design = number(confidence, "confidence", 0, 1, "()"), self.design
+        confidence, audit = number(confidence, "confidence", 0, 1, "()"), self.lined_up(classes)
+        design = audit.design
         check_row_order(design.row_names, row_names(sets), "the plan's rows and `sets`")
-        members = read_sets(sets, self.num_classes, 1).following(sets, self.naming).values
+        members = read_sets(sets, self.num_classes, 1).following(sets, audit.naming).values
         if len(members) != len(design.counted):
             raise ValueError(
                 f"`sets` has {len(members):,} rows, and the plan has {len(design.counted):,}. "
                 "Predict on all the rows that the plan was made from, in their order."
             )
-        checks = Checks.of(design, self.answers, self._mask(where), members.device)
+        check_order_of_sets(design, audit.answers, members)
+        checks = Checks.of(design, audit.answers, self._mask(where), members.device)
         guessed, found = checks.at_labels(members)
         return checks.means_of_columns(guessed[:, None], found[:, None], confidence)[0]
 

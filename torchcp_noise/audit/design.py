@@ -1,5 +1,6 @@
 """Which rows are checked, and with what weight."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -7,14 +8,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..bounds.confusion import warn_if_reordered
 from ..devices import backend
 from ..devices.backend import CPU
+from ..evidence.agreement import count_pairs, pair_codes
 from ..inputs.arguments import choice, integer
 from ..inputs.arrays import IGNORE_INDEX
 from ..inputs.labels import LabelReader, label_rows
 from ..inputs.names import Naming, check_row_order, read_classes, row_names
 from ..inputs.outputs import INPUTS, SORTED_ROWS, check_outputs, looks_sorted, read_outputs, unwrap
-from ..inputs.votes import Votes
+from ..inputs.scales import is_one_probability
+from ..inputs.votes import Votes, commonest
 from ..inputs.warnings import warn
 from ..noise.model import NoiseModel, check_noise
 from .guesses import WORKING_EPSILON, Guesses, guess
@@ -31,6 +35,12 @@ class Candidates(NamedTuple):
     guesses: Guesses
     row_names: Tensor
     device: torch.device
+
+
+def renumbered(classes: Tensor, order: list[int]) -> Tensor:
+    """Class indices as places in ``order``. Negative ones, which mark a gap, stay."""
+    places = torch.tensor(order, device=CPU).argsort().to(classes.device)
+    return torch.where(classes < 0, classes, places[classes.clamp(min=0)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +87,27 @@ class Design:
         rows = read_outputs(outputs, self.reader.num_classes, 1, inputs)
         values = rows.following(outputs, self.reader.naming).values
         self.check_count(len(values))
+        if inputs == "logits" and is_one_probability(values) and not self.tops.all():
+            raise ValueError(
+                "`outputs` is one column of numbers from 0 to 1. Read as logits, they would put "
+                "every row in the second class. Pass inputs='probabilities'."
+            )
         check_outputs(values, inputs)
         return values
+
+    def in_order(self, order: list[int]) -> "Design":
+        """The same design for outputs whose column k is this one's column ``order[k]``."""
+        columns = self.reader.naming.columns or ()
+        naming = Naming(tuple(columns[place] for place in order), declared=True)
+        weak = renumbered(self.weak, order) if self.weak.ndim == 1 else self.weak[:, order]
+        return dataclasses.replace(
+            self,
+            reader=self.reader._replace(naming=naming),
+            noise=self.noise.permuted(order, naming),
+            weak=weak,
+            guesses=renumbered(self.guesses, order),
+            tops=renumbered(self.tops, order),
+        )
 
     def check_count(self, count: int) -> None:
         """Refuse another number of rows."""
@@ -123,6 +152,9 @@ def read_candidates(
         overruled = weak.ndim == 1 and (weak > 0).sum() > max(20, 0.4 * len(weak))
         if overruled or looks_sorted(values, 20):
             warn(SORTED_ROWS)
+    pairs = count_pairs(pair_codes(guesses.top.classes, commonest(weak), size))
+    if working.channel.mostly_keeps_labels:
+        warn_if_reordered(pairs, size, naming.columns, "The weak labels")
     return Candidates(reader, working, weak, guesses, index, values.device)
 
 

@@ -1,21 +1,28 @@
 """The evidence of an audit: two weighted scores in each row at most, and no T."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..bounds.chance import log_binomial_tail
+from ..bounds.ragged import tally
 from ..correction.built_in import Learnt
 from ..devices import backend, sorting, workers
 from ..evidence.scorer import Scorer
 from ..evidence.walk import Staircase, rows_before
+from ..inputs.arrays import working_dtype
 from ..inputs.groups import Groups
-from ..inputs.names import Names
-from ..inputs.outputs import check_not_nan, working_dtype
+from ..inputs.names import Names, named
+from ..inputs.outputs import check_not_nan
+from ..inputs.warnings import warn
 from ..scores import Custom, Score
 from .completed import Audit
 from .guesses import guess
 from .order import check_order
+
+_SURPRISE = 0.01
 
 
 def _scores_at(
@@ -90,7 +97,8 @@ class AuditEvidence:
             for x in (design.rows, audit.answers, design.weights, design.counted, design.ranks)
         )
         self.audit, self.learnt = audit, None
-        if (teaching := (weights == 0) & (answers >= 0)).any():
+        if audit.counts.taught:
+            teaching = (weights == 0) & (answers >= 0)
             self.learnt = Learnt.fit(
                 values[rows[teaching].to(values.device)], inputs, answers[teaching]
             )
@@ -131,6 +139,27 @@ class AuditEvidence:
         jumps = jumps[order]
         limits = jumps.cumsum(0) - jumps - rows_before(self.sizes, groups, jumps)
         return Staircase.from_limits(points[order], limits, self.sizes, groups, floored=False)
+
+    def warn_of_missed_classes(self, threshold: Tensor, alpha: float) -> None:
+        """Warn if the checks show a class whose rows the sets mostly miss."""
+        (classes, scores, _, member_of), size = self.rows, self.audit.num_classes
+        missed = scores[:, 1] > threshold.to(scores.device).reshape(-1)[member_of]
+        labels, answered = classes[:, 1].clamp(min=0), classes[:, 1] >= 0
+        counts = torch.stack([tally(labels, size, x) for x in (answered, answered & missed)])
+        checks, misses = counts.to(backend.CPU)
+        # The misses must be far too many for the rate alpha, and clearly over half of the checks.
+        surprising = log_binomial_tail(misses, checks, torch.full_like(checks, alpha)) < math.log(
+            _SURPRISE / max(int((checks > 0).sum()), 1)
+        )
+        over_half = log_binomial_tail(misses, checks, torch.full_like(checks, 0.5)) < math.log(0.05)
+        found = (surprising & (over_half | (3 * misses > 2 * checks))).nonzero()[:, 0]
+        if len(found):
+            warn(
+                f"The sets mostly miss the class {named(found.tolist(), self.audit.classes)}: "
+                f"{misses[found].sum():.0f} of {checks[found].sum():.0f} checked rows. Coverage "
+                f"of {1 - alpha:.4g} holds on average over all rows, and not within each class. "
+                "For that, pass method='audit_by_class' and a `confidence`."
+            )
 
     def summary(self, threshold: Tensor) -> tuple[Tensor, Tensor]:
         """Estimated coverage and mean size of the sets on these rows."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..devices import backend, sorting, workers
-from ..inputs.outputs import working_dtype
+from ..inputs.arrays import working_dtype
 from ..noise.channel import Channel
 from ..noise.posterior import likelihoods
 from ..probabilities import Top, as_probabilities

@@ -11,6 +11,7 @@ from ..bounds.chance import log_binomial_tail
 from ..devices.backend import CPU
 from ..inputs.arrays import as_tensor, first_true
 from ..inputs.names import named
+from ..inputs.votes import commonest
 from ..inputs.warnings import warn
 from .design import Candidates
 
@@ -62,7 +63,7 @@ def _traits(candidates: Candidates, rows: Tensor) -> Iterator[Trait]:
     yield of_levels("a top probability", top.chances)
     if weak.ndim == 2:
         yield of_levels("a largest share of votes", weak.amax(1) / weak.sum(1).clamp(min=1e-9))
-        weak = weak.argmax(1).masked_fill(weak.sum(1) == 0, -1)
+        weak = commonest(weak)
     if (weak >= 0).any():
         texts = ["a weak label that is the model's top class", "no weak label"]
         yield of_masks(texts, torch.stack([weak == tops, weak < 0]))

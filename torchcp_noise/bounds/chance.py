@@ -58,6 +58,16 @@ class Kappa(NamedTuple):
         counts = (torch.bincount(x.to(CPU), minlength=size).double() for x in (first, second))
         return cls.from_counts(next(counts), next(counts), float((first == second).sum()))
 
+    @classmethod
+    def of_sets(cls, sets: Tensor, labels: Tensor) -> "Kappa":
+        """From ``[n, K]`` boolean sets, which agree with the ``[n]`` labels that they hold."""
+        rates, sizes = sets.sum(0).double() / max(len(sets), 1), sets.sum(1).clamp(min=1)
+        held, chances = sets.gather(1, labels[:, None]).sum(), rates[labels]
+        # The room is the surplus if each label were a random member of its set.
+        room = (torch.where(sets, (1 - rates).float(), 0).sum(1) / sizes).sum()
+        sums = held - chances.sum(), chances @ (1 - chances), room, chances.mean().nan_to_num(0)
+        return cls(*map(float, sums))
+
     def exceeds_chance(self, deviations: float = CLEAR) -> bool:
         """Whether the agreement is clearly real."""
         return self.surplus > deviations * math.sqrt(self.variance)

@@ -11,10 +11,10 @@ from ..evidence.grouped import exact_evidence
 from ..evidence.matrix import ScoreMatrix
 from ..evidence.protocol import Data, Evidence
 from ..inputs.arguments import miscoverage, random_source
-from ..inputs.arrays import as_tensor
+from ..inputs.arrays import as_tensor, working_dtype
 from ..inputs.labels import LabelReader, read_labels
 from ..inputs.names import Naming, listed, read_classes
-from ..inputs.outputs import check_not_nan, kept_rows, to_rows, working_dtype
+from ..inputs.outputs import check_not_nan, kept_rows, to_rows
 from ..inputs.votes import VoteDraws
 from ..inputs.warnings import SmallSampleWarning, warn
 from ..methods.diagnostics import check_data

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..devices import backend
 from ..devices.backend import CPU
-from ..inputs.outputs import working_dtype
+from ..inputs.arrays import working_dtype
 from ..probabilities import as_probabilities
 from .linear import LinearModel, Precision, floored_log, in_chunks, minimize, row_basis
 

@@ -10,11 +10,11 @@ from ..devices import backend
 from ..devices.backend import CPU, lasting_tensors
 from ..devices.torch_private import FixedModule
 from ..inputs import states
-from ..inputs.arrays import IGNORE_INDEX
+from ..inputs.arrays import IGNORE_INDEX, working_dtype
 from ..inputs.features import Features
 from ..inputs.labels import label_rows
 from ..inputs.names import check_row_order, row_names
-from ..inputs.outputs import check_outputs, read_outputs, unwrap, working_dtype
+from ..inputs.outputs import check_outputs, read_outputs, unwrap
 from ..inputs.pickling import State, Versioned, exported
 from ..inputs.votes import Votes
 from ..probabilities import as_probabilities

@@ -5,6 +5,7 @@ The tables are small and add up over batches and ranks. The checks on T and on t
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,12 +18,25 @@ BUCKETS = 256
 _LOW, _HIGH = -12.0, 17.0
 # The checks look at about the surest half, quarter and eighth of the rows too.
 PARTS = (1, 2, 4, 8)
+_MAX_PAIRED = 256
 
 
 def _bucket(chances: Tensor) -> Tensor:
     chances = chances.float().clamp(0, 1)
     odds = (chances / (1 - chances)).clamp_(1e-30, 1e30).log_().nan_to_num_(_LOW)
     return odds.clamp_(_LOW, _HIGH).sub_(_LOW).mul_((BUCKETS - 1) / (_HIGH - _LOW)).long()
+
+
+def pair_codes(tops: Tensor, labels: Tensor, size: int) -> Tensor:
+    """``top * size + label`` for each row, or −1 where either is negative."""
+    labels = labels.to(tops.device)
+    return (tops * size + labels).masked_fill(tops.minimum(labels) < 0, -1)
+
+
+def count_pairs(codes: Tensor) -> dict[int, float]:
+    """The rows with each of the ``pair_codes``. Only the pairs that occur are held."""
+    distinct, counts = np.unique(codes.to(backend.CPU).long().numpy(), return_counts=True)
+    return dict(zip(distinct[distinct >= 0].tolist(), counts[distinct >= 0].tolist(), strict=True))
 
 
 def count_left_out(chances: Tensor, kept: Tensor) -> Tensor:
@@ -58,6 +72,7 @@ class Tally(NamedTuple):
         class_rows, class_hits: ``[parts, K]`` rows and hits in the surest parts of each top class.
         tops, labels, clean: ``[K]`` counts of the top classes, the labels, and W times that.
         peak: the highest value of G.
+        pairs: the rows with each of the ``pair_codes`` of top class and label, as far as is known.
     """
 
     kept: Tensor
@@ -74,17 +89,24 @@ class Tally(NamedTuple):
     labels: Tensor
     clean: Tensor
     peak: Tensor
+    pairs: dict[int, float]
 
 
 class Agreement:
-    """Sums over the labelled rows seen so far, in one flat ``table``."""
+    """Sums over the labelled rows seen so far, in one flat ``table``.
 
-    def __init__(self, channel: Channel, device: torch.device) -> None:
+    It also notes each row's pair of a top class and a label. If its size must stay ``bounded``, it
+    counts them in ``pair_counts``, and with very many classes it does without.
+    """
+
+    def __init__(self, channel: Channel, device: torch.device, bounded: bool = False) -> None:
         device, size = backend.wide_device(device), channel.num_classes
         self._channel, self._width = channel.to(device), size if isinstance(channel, Dense) else 1
         # Rows and hits by bucket and top class, excess by bucket, top classes, labels, and totals.
         self._lengths = [BUCKETS * self._width, BUCKETS * self._width, BUCKETS, size, size, 3]
         self.table = torch.zeros(sum(self._lengths), dtype=torch.float64, device=device)
+        self.pair_counts = self.table.new_zeros(size**2 if bounded and size <= _MAX_PAIRED else 0)
+        self._codes: list[Tensor] | None = None if bounded else []
 
     def _count(self, classes: Tensor, sureness: Tensor, labels: Tensor) -> None:
         rows, hits, excess, tops, counts, totals = self.table.split(self._lengths)
@@ -98,6 +120,11 @@ class Agreement:
         tops.scatter_add_(0, classes, ones)
         counts.scatter_add_(0, labels, ones)
         totals[:1] += same.sum()
+        codes = classes * len(tops) + labels
+        if self._codes is not None:
+            self._codes.append(codes)
+        elif len(self.pair_counts):
+            self.pair_counts.scatter_add_(0, codes, ones)
 
     def add(self, top: Top, labels: Tensor) -> None:
         """Count rows by their outputs' top class and its probability."""
@@ -107,16 +134,17 @@ class Agreement:
     def add_scores(self, scores: Tensor, labels: Tensor) -> None:
         """Count rows of which only the ``[n, K]`` scores are known."""
 
-        def count(share: list[slice]) -> Tensor:
+        def count(share: list[slice]) -> "Agreement":
             own = Agreement(self._channel, self.table.device)
             for part in share:
                 own._count(*lowest_two(scores[part]), labels[part])
                 reversed_hits = (sorting.top_class(scores[part]) == labels[part]).sum()
                 own.table[-1:] += reversed_hits.to(own.table.device)
-            return own.table
+            return own
 
-        for table in workers.each_share(count, scores):
-            self.table += table
+        for own in workers.each_share(count, scores):
+            self.table += own.table
+            self._codes = [*(self._codes or ()), *(own._codes or ())]
 
     def tally(self, left_out: Tensor | None, peak: Tensor) -> Tally:
         """All that the checks need, with ``count_left_out`` and the ``peak`` of G, in one read."""
@@ -134,6 +162,9 @@ class Agreement:
         ]
         parts += [(by_class * rows).sum(1), (by_class * hits).sum(1)]
         parts += [tops, counts, self._channel.unmix(counts), peak]
+        parts += [torch.cat(self._codes).double() if self._codes else self.pair_counts]
         flat = torch.cat([part.flatten() for part in parts]).to(backend.CPU)
         pieces = flat.split([part.numel() for part in parts])
-        return Tally(*(piece.view(part.shape) for piece, part in zip(pieces, parts, strict=True)))
+        *sums, seen = (piece.view(part.shape) for piece, part in zip(pieces, parts, strict=True))
+        pairs = count_pairs(seen) if self._codes else dict(enumerate(seen.tolist()))
+        return Tally._make([*sums, {code: count for code, count in pairs.items() if count}])

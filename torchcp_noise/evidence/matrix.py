@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..devices import backend, sorting, workers
-from ..inputs.outputs import working_dtype
+from ..inputs.arrays import working_dtype
 from ..probabilities import Top
 from ..scores import Score
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..inputs.outputs import check_not_nan, working_dtype
+from ..inputs.arrays import working_dtype
+from ..inputs.outputs import check_not_nan
 from ..noise.channel import Channel, RandomizedResponse
 from ..probabilities import top_of
 from ..scores import Custom, Score

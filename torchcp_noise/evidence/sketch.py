@@ -30,7 +30,7 @@ class Sketch(Evidence):
         self.channel = channel.to(device)
         self.histogram = Histogram(bins, self.channel, device)
         self.label_counts = torch.zeros(size, dtype=torch.float64, device=device)
-        self.num_samples, self._agreement = 0, Agreement(self.channel, device)
+        self.num_samples, self._agreement = 0, Agreement(self.channel, device, bounded=True)
         # The sample is the rows with the least random keys, so samples merge by their keys.
         capacity = sample_capacity(size) if sampled else 0
         self.keys = torch.full((capacity,), torch.inf, dtype=torch.float32, device=device)
@@ -43,7 +43,12 @@ class Sketch(Evidence):
 
     def sums(self) -> list[Tensor]:
         """The parts that merge by adding. The sample merges by ``offer``."""
-        return [self.histogram.table, self.label_counts, self.agreement.table]
+        return [
+            self.histogram.table,
+            self.label_counts,
+            self.agreement.table,
+            self.agreement.pair_counts,
+        ]
 
     def add_sums(self, sums: list[Tensor]) -> None:
         """Take in the ``sums`` of other rows."""
@@ -75,6 +80,7 @@ class Sketch(Evidence):
         """All that ``add`` has accumulated, as plain values."""
         names = ("label_counts", "num_samples", "keys", "scores", "labels")
         tables = {"table": self.histogram.table, "agreement": self.agreement.table}
+        tables["pair_counts"] = self.agreement.pair_counts
         return tables | {name: getattr(self, name) for name in names}
 
     def unpack(self, state: dict[str, Any]) -> None:
@@ -82,6 +88,7 @@ class Sketch(Evidence):
         state = dict(state)
         self.histogram.table = state.pop("table")
         self.agreement.table = state.pop("agreement", self.agreement.table)
+        self.agreement.pair_counts = state.pop("pair_counts", self.agreement.pair_counts)
         vars(self).update(state)
 
     def _edges(self) -> Tensor:

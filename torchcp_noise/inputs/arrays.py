@@ -27,24 +27,66 @@ def as_tensor(value: Any, name: str, detach: bool = True) -> Tensor:
     return tensor.detach() if detach else tensor
 
 
+def working_dtype(values: Tensor) -> torch.dtype:
+    """The precision that scores are computed in: never less than float32."""
+    return torch.float64 if values.dtype == torch.float64 else torch.float32
+
+
+def concrete(value: Any) -> Any:
+    """The array behind a SciPy sparse matrix, or the list behind a Hugging Face column."""
+    if hasattr(value, "toarray") and hasattr(value, "nnz"):
+        return value.toarray()
+    lazy = type(value).__module__.startswith("datasets.") and type(value).__name__ == "Column"
+    return value[:] if lazy else value
+
+
+def has_mask(value: Any) -> bool:
+    """Whether this is a masked array, or a list that holds one at any depth."""
+    if not isinstance(value, list | tuple):
+        return isinstance(value, np.ma.MaskedArray | torch.masked.MaskedTensor)
+    # Looking at the types first keeps a long list of plain numbers quick.
+    kinds = np.ma.MaskedArray, torch.masked.MaskedTensor, list, tuple
+    return any(issubclass(x, kinds) for x in set(map(type, value))) and any(map(has_mask, value))
+
+
+def unmasked(value: Any, fill: int | None) -> Any:
+    """The value with ``fill`` in place of each masked entry. Without a mask, it stays as it is."""
+    if isinstance(value, Tensor):
+        if not isinstance(value, torch.masked.MaskedTensor):
+            return value
+        value = np.ma.array(value.get_data().cpu().numpy(), mask=~value.get_mask().cpu().numpy())
+    if not has_mask(value):
+        return value
+    if isinstance(value, list | tuple):
+        return [unmasked(item, fill) for item in value]
+    data, mask = np.ma.getdata(value), np.ma.getmaskarray(value)
+    if not mask.any():
+        return data
+    # The array's own type, such as uint8, may not hold the fill.
+    numeric = fill is not None and data.dtype.kind in "biuf"
+    filled = data.astype(np.result_type(data.dtype, np.int64) if numeric else object)
+    filled[mask] = fill
+    return filled[()]
+
+
 def plain(value: Any) -> Any:
     """A NumPy or torch scalar as Python's own."""
     return value.item() if isinstance(value, np.generic | Tensor) else value
 
 
 def is_gap(value: Any) -> bool:
-    """Whether a cell is None, NaN or pandas' NA."""
-    return value is None or type(value).__name__ in ("NAType", "NaTType") or bool(value != value)
+    """Whether a cell is None, NaN, masked, or pandas' NA."""
+    markers = ("NAType", "NaTType", "MaskedConstant")
+    return value is None or type(value).__name__ in markers or bool(value != value)
 
 
 def as_cells(value: Any, name: str) -> Array:
     """A NumPy array that may hold strings and gaps. No number becomes a string."""
+    value = unmasked(concrete(value), None)
     if isinstance(value, Tensor):
         return (value.float() if value.dtype == torch.bfloat16 else value).detach().cpu().numpy()
     if frames.is_tabular(value):
         return frames.cells(value)
-    if np.ma.is_masked(value):
-        return np.array(value.tolist(), dtype=object)
     try:
         array = np.asarray(value)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -76,8 +118,6 @@ def factorize(cells: Array) -> tuple[list[Any], Tensor]:
 
 
 def _as_array(value: Any, name: str) -> Array:
-    if np.ma.is_masked(value):
-        raise ValueError(f"`{name}` has masked entries. Fill them, or drop their rows.")
     array = as_cells(value, name)
     if holds_rows(array):
         # A frame of one such column is that column.
@@ -87,10 +127,14 @@ def _as_array(value: Any, name: str) -> Array:
         numeric = (numbers.Real, np.bool_)
         for item in array.flat:
             if array.dtype.kind != "O" or not isinstance(item, numeric):
+                if is_gap(item):
+                    raise ValueError(
+                        f"`{name}` has missing or masked entries. Fill them, or drop their rows."
+                    )
                 raise ValueError(
                     f"`{name}` must hold numbers, but holds {plain(item)!r}. For class names, pass "
                     "`classes=` in the order of the model's outputs. Encode string labels as "
-                    "indices otherwise, and drop missing values."
+                    "indices otherwise."
                 )
         array = array.astype(np.float64)
     dtype = array.dtype.newbyteorder("=")

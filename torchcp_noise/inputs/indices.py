@@ -7,7 +7,16 @@ import torch
 from torch import Tensor
 
 from ..devices.backend import CPU
-from .arrays import IGNORE_INDEX, as_cells, as_tensor, factorize, first_true
+from .arrays import (
+    IGNORE_INDEX,
+    as_cells,
+    as_tensor,
+    concrete,
+    factorize,
+    first_true,
+    is_gap,
+    unmasked,
+)
 from .names import Names, listed, lost_class, nearest
 from .tables import parse_number
 from .warnings import warn
@@ -15,7 +24,7 @@ from .warnings import warn
 SOFT_LABELS = "Soft labels and votes go in `Votes(shares)`."
 
 
-def _row(labels: Tensor, place: int) -> int:
+def _row(labels: Any, place: int) -> int:
     return int(np.unravel_index(place, labels.shape or (1,))[0])
 
 
@@ -25,6 +34,15 @@ def _is_blank(label: Any) -> bool:
 
 def _no_label(marker: Any) -> str:
     return f"If {marker} means that a row has no label, pass `ignore_index={marker}`."
+
+
+def _missing(row: int, name: str, ignore_index: int, aside: str = "") -> str:
+    """The error for a gap where gaps are not expected. Dropping such rows would hide a bias."""
+    return (
+        f"Row {row} of `{name}` has no label. {aside}Mark missing values with the `ignore_index`, "
+        f"as in `labels.fillna({ignore_index})`, and keep their rows, so that the library can tell "
+        "if they differ from the rest. If the labeller skipped hard rows, use `plan_audit`."
+    )
 
 
 def _unknown_remedy(label: Any, classes: Names) -> str:
@@ -62,11 +80,7 @@ def _decode(values: Any, classes: Names, ignore_index: int, gaps: bool, name: st
     if (place := first_true(found[codes] == -1)) is not None:
         label, row = distinct[int(codes.flatten()[place])], _row(codes, place)
         if label in blanks:
-            raise ValueError(
-                f"Row {row} of `{name}` has no label. {lost}Mark a row without one with the "
-                "`ignore_index`, -100 by default, or drop it. If the labeller skipped hard rows, "
-                "use `plan_audit`."
-            )
+            raise ValueError(_missing(row, name, ignore_index, lost))
         raise ValueError(
             f"Row {row} of `{name}` is {label!r}, which is none of the classes ({listed(classes)})."
             f" {_unknown_remedy(label, classes)}"
@@ -93,13 +107,11 @@ def _as_integers(labels: Tensor, ignore_index: int, name: str) -> Tensor:
     if labels.is_floating_point():
         place = first_true((labels != labels.round()) | labels.isinf())
         if place is not None:
-            value = float(labels.flatten()[place])
-            shown, remedy = f"{value:g}", SOFT_LABELS
+            value, row = float(labels.flatten()[place]), _row(labels, place)
             if np.isnan(value):
-                shown, remedy = "NaN", f"Mark missing labels with {ignore_index}."
+                raise ValueError(_missing(row, name, ignore_index, f"That is, row {row} is NaN. "))
             raise ValueError(
-                f"`{name}` must be whole numbers, but row {_row(labels, place)} is {shown}. "
-                f"{remedy}"
+                f"`{name}` must be whole numbers, but row {row} is {value:g}. {SOFT_LABELS}"
             )
     return labels.long()
 
@@ -130,12 +142,17 @@ def class_indices(
 
     With ``classes`` the labels are those values. With ``gaps``, None, NaN and "" are ignored too.
     """
+    values = unmasked(concrete(values), ignore_index)
     if classes is not None:
         if ignore_index in classes and classes != tuple(range(num_classes)):
             raise ValueError(f"ignore_index={ignore_index} is one of `classes`. Choose another.")
         if ignore_index not in classes:
             return _decode(values, classes, ignore_index, gaps, name)
     values = _fill_gaps(values, ignore_index, name) if gaps else values
+    if not isinstance(values, Tensor) and (cells := as_cells(values, name)).dtype.kind == "O":
+        gap = next((place for place, cell in enumerate(cells.flat) if is_gap(cell)), None)
+        if gap is not None:
+            raise ValueError(_missing(_row(cells, gap), name, ignore_index))
     labels = _as_integers(as_tensor(values, name), ignore_index, name)
     skipped = labels == ignore_index
     place = first_true(((labels < 0) | (labels >= num_classes)) & ~skipped)

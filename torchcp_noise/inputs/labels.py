@@ -8,22 +8,35 @@ import numpy as np
 from torch import Tensor
 
 from . import frames
-from .arrays import IGNORE_INDEX, as_cells, as_tensor, first_true, holds_rows
+from .arrays import (
+    IGNORE_INDEX,
+    as_cells,
+    as_tensor,
+    concrete,
+    first_true,
+    holds_rows,
+    is_gap,
+    unmasked,
+)
 from .indices import SOFT_LABELS, class_indices
 from .names import (
+    Names,
     Naming,
     check_row_order,
     column_names,
     in_class_order,
+    null_columns,
     row_names,
     sized_classes,
+    without_nulls,
 )
 from .outputs import Rows
-from .votes import VoteDraws, Votes
+from .votes import VoteDraws, Votes, could_be_class_ids
 
 _MULTI_LABEL = (
-    "That is multi-label data, and a layer predicts one label a row. Make each class a yes-or-no "
-    "question: a two-class layer with `dim=-1`, on `logits[..., None]` and multi-hot labels."
+    "That is multi-label data, and this call takes one label a row. Treat each tag as a yes-or-no "
+    "task of its own, with `logits[:, k]` and `labels[:, k]`. One threshold for all pairs of a row "
+    "and a tag would miss most of the true tags."
 )
 
 
@@ -47,8 +60,15 @@ def _refuse_ragged(labels: Any, name: str) -> None:
         if len(lengths) > 1 or isinstance(cells[0], set | frozenset):
             raise ValueError(
                 f"The rows of `{name}` hold different numbers of labels. {_MULTI_LABEL} Pad "
-                "sequences of tokens with -100 instead, and pass annotators' labels as `Votes`."
+                "sequences of tokens with -100 instead, and pass annotators' labels "
+                "to `Votes.from_annotators`."
             )
+
+
+def _holds_words_or_gaps(cells: Any) -> bool:
+    return cells.dtype.kind not in "biuf" and any(
+        isinstance(x, str) or is_gap(x) for x in cells.flat
+    )
 
 
 class LabelReader(NamedTuple):
@@ -74,9 +94,8 @@ class LabelReader(NamedTuple):
 
     def following(self, *labels: Any) -> "LabelReader":
         """If nothing names the columns yet, the first of these that has a name for each does."""
-        namings = (
-            Naming(x.classes) if isinstance(x, Votes) else Naming.of(None, x) for x in labels
-        )
+        given = (Naming(x.classes) if isinstance(x, Votes) else Naming.of(None, x) for x in labels)
+        namings = (Naming(without_nulls(naming.columns)) for naming in given)
         worded = (n for n in namings if len(n.columns or ()) == self.num_classes and not n.classes)
         return self if self.naming.columns else self._replace(naming=next(worded, self.naming))
 
@@ -102,6 +121,7 @@ class LabelReader(NamedTuple):
         if isinstance(labels, Votes):
             rows = len(labels) if shape is None else math.prod(shape)
             return (draws or VoteDraws(None)).one_of(self.counts(labels, rows, name))
+        labels = unmasked(concrete(labels), self.ignore_index)
         _refuse_ragged(labels, name)
         columns, values = column_names(labels), self._array(labels, name)
         values = values.reshape(1) if values.ndim == 0 else values
@@ -109,19 +129,34 @@ class LabelReader(NamedTuple):
         index_shape, column_shape, one_hot_shape = (
             (*shape[:dim], *axis, *shape[dim:]) for axis in ((), (1,), (self.num_classes,))
         )
-        if columns and 1 < len(columns) <= self.num_classes:
-            placing = columns, self.naming.columns, self.num_classes, f"`{name}`"
-            values = in_class_order(as_tensor(values, name), *placing)
+        if columns and len(columns) > 1:
+            values = self._placed(values, columns, name)
         if values.shape == one_hot_shape:
+            if not isinstance(values, Tensor) and _holds_words_or_gaps(values):
+                raise ValueError(
+                    f"`{name}` has a column per class, but holds names or gaps, so it is not "
+                    f"one-hot. {self._annotators()}"
+                )
             return self._from_one_hot(as_tensor(values, name), dim, name)
         if values.shape not in (index_shape, column_shape):
             raise ValueError(
                 f"Mismatched shapes: `{name}` has shape {list(values.shape)}, where "
                 f"{list(index_shape)} is expected, or {list(one_hot_shape)} if one-hot. "
-                "Pass one label for each row, or several as `Votes`."
+                f"Pass one label for each row. {self._annotators()}"
             )
         options = self.ignore_index, name, self.naming.classes, self.gaps
         return class_indices(values.flatten(), self.num_classes, *options)
+
+    def _placed(self, values: Any, columns: Names, name: str) -> Any:
+        """A frame of dummies in the order of the classes. Its column of nulls marks gaps."""
+        nulls = null_columns(columns, self.naming.columns)
+        if len(columns) - len(nulls) > self.num_classes or _holds_words_or_gaps(values):
+            return values
+        values, size = as_tensor(values, name), self.num_classes
+        placed = in_class_order(values, columns, self.naming.columns, size, f"`{name}`")
+        if not nulls:
+            return placed
+        return placed.double().masked_fill(values[:, nulls].bool().any(1, True), self.ignore_index)
 
     def counts(self, votes: Votes, rows: int, name: str = "labels") -> Tensor:
         """``[rows, K]`` votes, in the order of the outputs' columns."""
@@ -129,10 +164,15 @@ class LabelReader(NamedTuple):
 
     def _array(self, labels: Any, name: str) -> Any:
         tensors = isinstance(labels, list | tuple) and any(isinstance(x, Tensor) for x in labels)
-        if isinstance(labels, Tensor) or tensors or not (self.naming.classes or self.gaps):
+        if isinstance(labels, Tensor) or tensors:
             return as_tensor(labels, name)
         cells = as_cells(labels, name)
         return as_cells(cells.tolist(), name) if holds_rows(cells) else cells
+
+    def _annotators(self) -> str:
+        """The remedy for a table that may have a column for each annotator."""
+        size = "classes=classes" if self.naming.classes else f"num_classes={self.num_classes}"
+        return f"If each column is an annotator's, use `Votes.from_annotators(table, {size})`."
 
     def _from_one_hot(self, labels: Tensor, dim: int, name: str) -> Tensor:
         rows = labels.movedim(dim, -1).reshape(-1, labels.shape[dim])
@@ -140,10 +180,13 @@ class LabelReader(NamedTuple):
         ignored = (rows == self.ignore_index).all(1) | (self.gaps & (rows == 0).all(1))
         row = first_true(~(is_one_hot(rows) | ignored))
         if row is not None:
-            remedy = SOFT_LABELS
+            remedy, annotators = SOFT_LABELS, self._annotators()
             if ((rows == 0) | (rows == 1) | ignored[:, None]).all():
                 remedy = f"Mark a row without a label with {self.ignore_index} in every column."
                 remedy = _MULTI_LABEL if (rows.sum(1) > 1).any() else remedy
+                remedy += f" {annotators}" * (self.num_classes == 2)
+            elif could_be_class_ids(rows):
+                remedy = f"{annotators} Only if it counts each class's votes, use `Votes(counts)`."
             raise ValueError(
                 f"`{name}` has a column per class, but row {row} is not one-hot. {remedy}"
             )

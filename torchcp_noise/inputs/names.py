@@ -21,22 +21,42 @@ Names = tuple[Name, ...]
 _MAX_LISTED = 10
 
 
+def _in_column_order(classes: Any) -> Any:
+    """The names in Hugging Face's ``ClassLabel``, ``id2label`` or ``label2id``. Others pass."""
+    if hasattr(classes := getattr(classes, "feature", classes), "int2str"):
+        return classes.names
+    if isinstance(classes, Mapping):
+        # JSON holds the indices as text.
+        places = list(map(str, range(len(classes))))
+        for pairs in (classes.items(), zip(classes.values(), classes, strict=True)):
+            by_place = {str(place): name for place, name in pairs}
+            if by_place.keys() == set(places):
+                return [by_place[place] for place in places]
+    return classes
+
+
 def read_classes(value: Any, size: int | None = None) -> Names | None:
     """``classes=`` as a tuple of distinct strings or numbers."""
     if value is None:
         return None
+    value = _in_column_order(value)
     cells = None if isinstance(value, str | Set | Mapping) else as_cells(value, "classes")
     if cells is None or cells.ndim != 1 or len(cells) < 2:
         raise ValueError(
             "`classes` must list two or more names in the order of the outputs' columns, such as "
-            f"scikit-learn's `classes_`, but got {value!r:.80}."
+            f"scikit-learn's `classes_` or transformers' `id2label`, but got {value!r:.80}."
         )
     names, seen = tuple(map(plain, cells)), set()
     for name in names:
         if not isinstance(name, Name) or is_gap(name) or name == IGNORE_INDEX:
             raise ValueError(f"`classes` holds {name!r}. Use strings, or numbers other than -100.")
         if name in seen:
-            raise ValueError(f"`classes` holds {name!r} twice. Give each column its own name.")
+            raise ValueError(
+                f"`classes` holds {name!r} twice. For a model's own outputs, give each column a "
+                "name of its own, or leave `classes` out. A pipeline's result has the scores of "
+                "one name added up: for that, pass `list(dict.fromkeys(names))`, and give the "
+                "labels as names, since the indices shift."
+            )
         seen.add(name)
     if size is not None and len(names) != size:
         raise ValueError(f"`classes` has {len(names)} names for {size} classes. Give one for each.")
@@ -148,6 +168,23 @@ def reordering(names: Names | None, target: Names | None, subject: str) -> list[
     return None if order == counting else order
 
 
+def null_columns(names: Names | None, target: Names | None = None) -> list[int]:
+    """Where a frame of dummies or votes has the column that its library adds for missing labels.
+
+    Such a heading is a class only if ``target`` has a class of that name.
+    """
+    if names is None or (target and places_among(names, target)):
+        return []
+    nulls = (place for place, name in enumerate(names) if frames.is_null_heading(name))
+    return [place for place in nulls if names[place] not in (target or ())]
+
+
+def without_nulls(names: Names | None, target: Names | None = None) -> Names | None:
+    """The names less their ``null_columns``."""
+    nulls = null_columns(names, target)
+    return names and tuple(name for place, name in enumerate(names) if place not in nulls)
+
+
 def in_class_order(
     values: Tensor, names: Names | None, target: Names | None, size: int, subject: str
 ) -> Tensor:
@@ -155,6 +192,9 @@ def in_class_order(
 
     A frame that cannot be placed is returned as it is.
     """
+    if nulls := null_columns(names, target):
+        values = values[:, [place for place in range(values.shape[1]) if place not in nulls]]
+        names = without_nulls(names, target)
     if values.shape[1] == size:
         order = reordering(names, target, subject)
         return values if order is None else values[:, order]

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..devices import workers
 from ..devices.backend import chunks, numpy_safe
-from . import frames
-from .arrays import IGNORE_INDEX, as_tensor, first_true
+from . import frames, scales
+from .arrays import IGNORE_INDEX, as_tensor, concrete, first_true, working_dtype
 from .names import (
     Names,
     Naming,
@@ -21,19 +21,11 @@ from .names import (
     positions,
     reordering,
 )
-from .pipelines import read_pipeline
+from .pipelines import TOP_K, read_pipeline
 from .warnings import warn
 
 INPUTS = ("logits", "probabilities")
 _OUTPUT_KEYS = ("logits", "out", "output", "outputs", "probabilities", "probs")
-# Wide enough for bfloat16, and for probabilities printed to two decimals.
-_SUM_TOLERANCE = 0.03
-# Fewer single logits than this can all fall in [0, 1] by chance.
-_SUSPECT_BINARY_ROWS = 30
-_NORMALIZE = (
-    "If they do not sum to one, as with a language model's class words, normalize them by dividing "
-    "each row by its sum, or pass their logarithms as logits."
-)
 SORTED_ROWS = (
     "The model's top class is the first column in every row, as if each row had been sorted. A "
     "transformers pipeline does that. Pass its result as it is, with `classes=`, or put the "
@@ -82,7 +74,9 @@ def _check_pipeline_names(names: Names, naming: Naming) -> None:
 
 def unwrap(outputs: Any) -> Any:
     """The class scores inside a model's tuple, dict or object, or in a pipeline's result."""
-    if isinstance(outputs, Tensor) or hasattr(outputs, "__array__") or frames.is_tabular(outputs):
+    if isinstance(outputs, Tensor):
+        return outputs
+    if hasattr(outputs := concrete(outputs), "__array__") or frames.is_tabular(outputs):
         return outputs
     if (table := read_pipeline(outputs)) is not None:
         return table
@@ -101,11 +95,6 @@ def unwrap(outputs: Any) -> Any:
             if isinstance(item, (Tensor, np.ndarray)) and item.ndim > isinstance(item, np.ndarray):
                 return item
     return outputs
-
-
-def working_dtype(values: Tensor) -> torch.dtype:
-    """The precision that scores are computed in: never less than float32."""
-    return torch.float64 if values.dtype == torch.float64 else torch.float32
 
 
 def to_rows(
@@ -135,7 +124,7 @@ def to_rows(
         raise ValueError(
             f"`{name}` has {width} classes along axis {dim} of its shape {given}, but "
             f"{num_classes} classes are expected. Check the noise model's size, and the class "
-            "axis `dim`. A transformers pipeline needs `top_k=None`."
+            "axis `dim`."
         )
     return Rows(values, shape, dim)
 
@@ -144,7 +133,13 @@ def read_outputs(
     outputs: Any, num_classes: int | None, dim: int, inputs: str, detach: bool = True
 ) -> Rows:
     """Model outputs as rows. No value is read, so this is safe to trace."""
-    values = as_tensor(unwrap(outputs), "outputs", detach)
+    source = unwrap(outputs)
+    if isinstance(source, frames.Columns) and len(source.headings) < (num_classes or 0):
+        raise ValueError(
+            f"The pipeline's result has {len(source.headings)} distinct labels, but {num_classes} "
+            f"classes are expected. {TOP_K} Labels that repeat count as one class."
+        )
+    values = as_tensor(source, "outputs", detach)
     if values.dtype == torch.bool:
         raise ValueError(
             "`outputs` is boolean, as prediction sets are. Pass the network's logits or "
@@ -189,13 +184,6 @@ def check_not_nan(values: Tensor, name: str, kept: Tensor | None = None) -> None
         raise ValueError(f"`{name}` contains NaN, first in row {row}. Fix or drop such rows.")
 
 
-def _not_probabilities(values: Tensor) -> Tensor:
-    totals = values.new_empty(len(values), dtype=working_dtype(values))
-    for part in chunks(len(values), values.shape[1], values.device):
-        totals[part] = values[part].sum(1, dtype=totals.dtype)
-    return (values.amin(1) < 0) | ((totals - 1).abs() > _SUM_TOLERANCE)
-
-
 def check_outputs(values: Tensor, inputs: str, kept: Tensor | None = None) -> Tensor | None:
     """Refuse ``[n, K]`` outputs whose kept rows are not what ``inputs`` declares.
 
@@ -205,9 +193,9 @@ def check_outputs(values: Tensor, inputs: str, kept: Tensor | None = None) -> Te
     if len(values) == 0:
         return None
     top = row_maxima(values)
-    marks = torch.stack(
-        [~top.isfinite(), _not_probabilities(values) if inputs != "logits" else top > 1]
-    )
+    # A negative entry clears logits of suspicion, and two columns nearly always hold one.
+    sign = values[:, :2].amin(1) < 0 if inputs == "logits" else scales.not_probabilities(values)
+    marks = torch.stack([~top.isfinite(), sign])
     # One read from the device settles the usual case.
     flags = marks if kept is None else torch.cat([marks & kept, ~kept[None]])
     broken, marked, *left_out = flags.any(1).tolist()
@@ -219,33 +207,27 @@ def check_outputs(values: Tensor, inputs: str, kept: Tensor | None = None) -> Te
             f"Row {row} of `outputs` holds +inf, or -inf for every class, so it has no softmax. "
             "Fix or drop such rows."
         )
-    if inputs == "probabilities":
-        if marked and (row := _first_bad(marks[1], kept)) is not None:
-            remedy = "For logits or log-probabilities, pass inputs='logits'."
-            if values[row].min() >= 0 and values[row].max() <= 1:
-                remedy = _NORMALIZE
-            raise ValueError(
-                f"inputs='probabilities', but row {row} of `outputs` sums to "
-                f"{float(values[row].float().sum()):.3g} and its least entry is "
-                f"{float(values[row].min()):.3g}. {remedy}"
-            )
-    elif not marked:
-        values = values if kept is None else values[kept]
-        if _look_like_probabilities(values):
-            warn(
-                "inputs='logits', but the outputs look like probabilities, and would pass "
-                "through a second softmax. If they are, pass inputs='probabilities'."
-                + f" {_NORMALIZE}"
-                * bool(_not_probabilities(values).any())
-            )
+    if inputs == "probabilities" and marked:
+        _check_probabilities(values, marks[1], kept)
+    elif inputs == "logits" and not marked:
+        counted = values if kept is None else values[kept]
+        if doubt := scales.doubt_about_logits(counted):
+            warn(doubt)
     return kept
 
 
-def _look_like_probabilities(values: Tensor) -> bool:
-    """Of logits that are all at most one."""
-    if len(values) >= _SUSPECT_BINARY_ROWS and values.min() >= 0:
-        return bool(values.max() > 0 and values.sum(1).max() <= 1 + _SUM_TOLERANCE)
-    return len(values) > 0 and not _not_probabilities(values).any()
+def _check_probabilities(values: Tensor, suspect: Tensor, kept: Tensor | None) -> None:
+    """Refuse the first of the ``suspect`` rows that rounding does not explain."""
+    rows = (suspect if kept is None else suspect & kept).nonzero()[:, 0]
+    counted = values if kept is None else values[kept]
+    explained = scales.explained_by_rounding(counted)[suspect if kept is None else suspect[kept]]
+    if (place := first_true(~explained)) is not None:
+        row = int(rows[place])
+        raise ValueError(
+            f"inputs='probabilities', but row {row} of `outputs` sums to "
+            f"{float(values[row].float().sum()):.3g} and its least entry is "
+            f"{float(values[row].min()):.3g}. {scales.remedy_for(counted)}"
+        )
 
 
 def looks_sorted(values: Tensor, least_rows: int) -> bool:

@@ -9,11 +9,31 @@ from torch import Tensor
 
 from ..devices import backend
 from .arguments import integer
-from .arrays import IGNORE_INDEX, as_cells, as_tensor, first_true, holds_rows, is_gap
+from .arrays import (
+    IGNORE_INDEX,
+    as_cells,
+    as_tensor,
+    concrete,
+    first_true,
+    holds_rows,
+    is_gap,
+    unmasked,
+)
 from .frames import Array
 from .indices import class_indices
 from .names import Names, column_names, in_class_order, row_names, sized_classes
 from .pickling import Versioned, exported
+from .warnings import warn
+
+
+def commonest(weak: Tensor) -> Tensor:
+    """``[n]`` labels as they are, or the class with the most of ``[n, K]`` votes. −100 if none."""
+    return weak if weak.ndim == 1 else weak.argmax(1).masked_fill(weak.sum(1) == 0, IGNORE_INDEX)
+
+
+def could_be_class_ids(table: Tensor) -> bool:
+    """Whether a table with a column per class holds only class indices and marks for a gap."""
+    return bool((((table == table.floor()) & (table <= table.shape[1])) | table.isnan()).all())
 
 
 @exported
@@ -28,7 +48,7 @@ class Votes(Versioned):
     """
 
     def __init__(self, counts: Any) -> None:
-        values = as_tensor(counts, "counts")
+        values = as_tensor(unmasked(concrete(counts), 0), "counts")
         self.classes: Names | None = column_names(counts)
         if values.ndim != 2 or values.shape[1] < (1 if self.classes else 2):
             raise ValueError(
@@ -40,6 +60,17 @@ class Votes(Versioned):
             raise ValueError(
                 f"Row {row} of `counts` is negative, infinite or NaN. Give a class without votes a "
                 "0. For a column per annotator, use `Votes.from_annotators`."
+            )
+        # Annotators often agree, but votes seldom fall evenly on all the classes.
+        even = (values == values[:, :1]).all(1) & (values[:, 0] > 0)
+        if (
+            min(len(values) // 7, values.shape[1]) >= 3
+            and even.float().mean() > 0.15
+            and could_be_class_ids(values)
+        ):
+            warn(
+                "In many rows of `counts`, every column holds the same number, as when annotators "
+                "agree on a class. For a column per annotator, use `Votes.from_annotators`."
             )
         self.counts: Tensor = values
         self.row_names = row_names(counts)
@@ -60,7 +91,8 @@ class Votes(Versioned):
         """
         size, names = sized_classes(num_classes, classes)
         ignore_index = integer(ignore_index, "ignore_index", -(1 << 63))
-        cells = table if isinstance(table, Tensor) else _padded(table)
+        cells = unmasked(concrete(table), ignore_index)
+        cells = cells if isinstance(cells, Tensor) else _padded(cells)
         if cells.ndim != 2:
             raise ValueError(
                 f"`table` has shape {list(cells.shape)}. Pass a row per example and a column per "
@@ -68,7 +100,8 @@ class Votes(Versioned):
             )
         labels = class_indices(cells, size, ignore_index, "table", names, gaps=True)
         counts = labels.new_zeros(len(labels), size)
-        votes = cls(counts.scatter_add_(1, labels.clamp(min=0), (labels >= 0).long()))
+        votes = cls.__new__(cls)
+        votes.counts = counts.scatter_add_(1, labels.clamp(min=0), (labels >= 0).long()).float()
         votes.classes, votes.row_names = names, row_names(table)
         return votes
 

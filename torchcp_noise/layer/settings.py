@@ -80,7 +80,7 @@ class Settings(Versioned, pickled_as="settings"):
     @property
     def source(self) -> Source:
         """The noise model or the audit, behind one interface."""
-        return source_of(self.noise)
+        return source_of(self.noise, self.classes)
 
     @property
     def declared(self) -> Names | None:
@@ -94,7 +94,7 @@ class Settings(Versioned, pickled_as="settings"):
 
     def chosen_method(self) -> Method[Any]:
         """The method, whether or not it suits the other settings."""
-        return find_method(self.method or self.source.methods.default)
+        return find_method(self.method or source_of(self.noise).methods.default)
 
     def rule(self) -> Method[Any]:
         """The method, if all the settings suit one another."""
@@ -107,7 +107,6 @@ class Settings(Versioned, pickled_as="settings"):
                 f"bins=None{', or use a marginal method' * other}."
             )
         read_classes(self.classes, self.noise.num_classes)
-        self.source.check_settings(self.classes, self.contradicts(self.noise.naming))
         return method
 
     def contradicts(self, naming: Naming) -> bool:
@@ -125,11 +124,11 @@ class Settings(Versioned, pickled_as="settings"):
     def differences(self, made: "Settings") -> tuple[str, ...]:
         """The settings that a threshold depends on, and that are not as when it was ``made``."""
         method = made.chosen_method()
-        blind = not method.noise_aware and type(self.source) is type(made.source)
+        blind = not method.noise_aware and type(self.noise) is type(made.noise)
         unnamed = made.declared is None and made.noise.classes is None
         same = {
             "noise": self.noise.num_classes == made.noise.num_classes
-            and (blind or self.source == made.source),
+            and (blind or source_of(self.noise) == source_of(made.noise)),
             "classes": self.declared == made.declared or unnamed,
             "method": self.chosen_method() == method,
             **{name: getattr(self, name) == getattr(made, name) for name in _PLAIN},

@@ -22,7 +22,7 @@ from ..evidence.scorer import Scorer
 from ..inputs.arrays import IGNORE_INDEX
 from ..inputs.labels import LabelReader, read_labels
 from ..inputs.loaders import samplers
-from ..inputs.names import Names, Naming, listed
+from ..inputs.names import Names, Naming
 from ..inputs.outputs import Rows
 from ..inputs.votes import VoteDraws, Votes
 from ..methods.table import AUDIT_METHODS, NOISE_METHODS, Methods
@@ -57,9 +57,6 @@ class Source(Protocol):
 
     def noise_for(self, naming: Naming) -> NoiseModel:
         """T, in the order of those columns."""
-
-    def check_settings(self, classes: Names | None, contradicted: bool) -> None:
-        """Refuse ``classes`` that have ``contradicted`` its own names, if it must."""
 
     def check_loader(self, loader: Any) -> None:
         """Refuse or warn of a loader whose sampling would spoil the threshold."""
@@ -99,9 +96,6 @@ class NoisyLabels:
 
     def noise_for(self, naming: Naming) -> NoiseModel:
         return self.model.aligned(naming)
-
-    def check_settings(self, classes: Names | None, contradicted: bool) -> None:
-        """T is put in the order of any ``classes``."""
 
     def check_loader(self, loader: Any) -> None:
         samplers.check_sampling(loader)
@@ -146,13 +140,6 @@ class CheckedLabels:
     def noise_for(self, naming: Naming) -> NoiseModel:
         return self.audit.design.noise
 
-    def check_settings(self, classes: Names | None, contradicted: bool) -> None:
-        if contradicted:
-            raise ValueError(
-                f"`classes` is {listed(classes or ())}, but the audit was planned with "
-                f"{listed(self.audit.classes or ())}. Leave it out: the audit knows its classes."
-            )
-
     def check_loader(self, loader: Any) -> None:
         if samplers.shuffles(loader):
             raise ValueError(
@@ -185,10 +172,10 @@ class CheckedLabels:
         return Gathered(data, noise, learnt=data.learnt)
 
 
-def source_of(noise: Any) -> Source:
-    """The ``Source`` for a layer's ``noise`` argument."""
+def source_of(noise: Any, classes: Names | None = None) -> Source:
+    """The ``Source`` for a layer's ``noise`` and ``classes`` arguments."""
     if isinstance(noise, Audit):
-        return CheckedLabels(noise)
+        return CheckedLabels(noise.lined_up(classes))
     if isinstance(noise, Record):
         raise ValueError(
             "`noise` is a plan that has no answers yet. Pass the audit from "

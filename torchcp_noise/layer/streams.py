@@ -10,10 +10,11 @@ from ..calibration.examples import Examples
 from ..devices import distributed
 from ..devices.backend import CPU, wide_device
 from ..evidence.agreement import BUCKETS, count_left_out
+from ..inputs.arrays import working_dtype
 from ..inputs.groups import union
 from ..inputs.labels import LabelReader
 from ..inputs.names import Names, Naming
-from ..inputs.outputs import check_outputs, read_outputs, unwrap, working_dtype
+from ..inputs.outputs import check_outputs, read_outputs, unwrap
 from ..inputs.pickling import State
 from ..inputs.votes import VoteDraws
 from ..noise.model import NoiseModel

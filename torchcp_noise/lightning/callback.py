@@ -14,7 +14,7 @@ from ..inputs.loaders.samplers import sampling_fault
 from ..inputs.warnings import warn
 from ..layer import ConformalLayer
 from . import runs
-from .loaders import find_loader, has_loader, other_use, sharded
+from .loaders import MissingLoaderError, find_loader, is_among, other_use, sharded
 
 
 class ConformalCallback(Callback):
@@ -74,8 +74,8 @@ class ConformalCallback(Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit":
             runs.check_run(trainer, self)
-            runs.let_swaps_go_first(trainer, self)
-        elif self._pairing is None or not self._pairing.has(self.layer):
+        runs.let_swaps_go_first(trainer, self)
+        if stage != "fit" and (self._pairing is None or not self._pairing.has(self.layer)):
             # This comes before a checkpoint is loaded. The user may have calibrated for either.
             self._pairing = runs.Pairing.of(self.layer, pl_module, sure=False)
 
@@ -85,31 +85,33 @@ class ConformalCallback(Callback):
     def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._follow_weights(trainer, pl_module)
 
-    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.state.fn != "fit" and self.when != "validation":
-            self._follow_weights(trainer, pl_module)
-
     def _follow_weights(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Leave no threshold on other weights than its own."""
-        pairing = self._pairing
-        if pairing is None or pairing.threshold is None or pairing.fits(pl_module):
+        if (pairing := self._pairing) is None:
             return
         if self.layer.calibration is not None and not pairing.has(self.layer):
-            # The checkpoint brought its own calibration along.
+            # The checkpoint brought its own calibration along. Under weight averaging it holds two
+            # sets of weights, and the module may now have either.
             self._pairing = runs.Pairing.of(self.layer, pl_module)
-        elif has_loader(self.loader, trainer, pl_module):
+            if not runs.has_averaging(trainer):
+                return
+            pairing = pairing._replace(sure=False)
+        elif pairing.threshold is None or (pairing.has(self.layer) and pairing.fits(pl_module)):
+            return
+        try:
             self._calibrate(trainer, pl_module)
-        elif self.layer.calibration is not None:
-            self.layer.calibration = None if pairing.sure else self.layer.calibration
-            fate = "was dropped" if pairing.sure else "may be that of the earlier ones"
-            warn(
-                f"The run starts on other weights, and the layer's calibration {fate}. Pass the "
-                "calibration loader itself to ConformalCallback, or call `layer.fit` on them."
-            )
+        except MissingLoaderError as error:
+            if self.layer.calibration is not None:
+                self.layer.calibration = None if pairing.sure else self.layer.calibration
+                fate = "was dropped" if pairing.sure else "may be that of the earlier ones"
+                warn(
+                    f"The run starts on other weights, and the layer's calibration {fate}. "
+                    f"{error} Or call `layer.fit` on these weights."
+                )
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Looking the loader up now makes a wrong name fail before training, and not after.
-        loader = find_loader(self.loader, trainer, pl_module)
+        loader = find_loader(self.loader, self, trainer, pl_module)
         self.layer.settings.source.check_loader(used := sharded(loader, None))
         if (fault := sampling_fault(loader)) and not sampling_fault(used):
             warn(f"The calibration loader's {fault}, so the callback reads each row once instead.")
@@ -126,8 +128,27 @@ class ConformalCallback(Callback):
         self.layer.calibration = None
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self.when == "validation" and not trainer.sanity_checking:
-            self._calibrate(trainer, pl_module)
+        # Weight averaging swaps the weights in this very hook, so an earlier one would be too soon.
+        fitting, wanted = trainer.state.fn == "fit", self.when == "validation"
+        if wanted and not trainer.sanity_checking:
+            try:
+                return self._calibrate(trainer, pl_module)
+            except MissingLoaderError as error:
+                if fitting or self.layer.calibration is None:
+                    raise
+                warn(f"The layer was not calibrated for this validation pass. {error}")
+        if not fitting:
+            self._follow_weights(trainer, pl_module)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        pairing = self._pairing
+        own = trainer.state.fn != "fit" and pairing is not None and pairing.has(self.layer)
+        if pairing and own and runs.has_averaging(trainer) and not pairing.fits(pl_module):
+            warn(
+                "The layer is calibrated for the averaged weights, which Lightning has now swapped "
+                "out of the module again. To predict by hand, load those with "
+                "`load_from_checkpoint`, or call `layer.fit` on the present ones."
+            )
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.when == "validation" and not trainer.sanity_checking:
@@ -158,27 +179,30 @@ class ConformalCallback(Callback):
         if parent and not names:
             self.layer.calibration = None  # Spawned processes trained, and calibrated their copies.
         # Under weight averaging, the checkpoint's weights are not the ones in the module.
-        averaging = any(map(runs.averages_weights, runs.callbacks(trainer)))
-        wanted = self.layer.calibration is None and not averaging
-        if wanted and (not parent or self._has_loader(trainer, pl_module)):
-            self._calibrate(trainer, pl_module)
+        if self.layer.calibration is None and not runs.has_averaging(trainer):
+            try:
+                self._calibrate(trainer, pl_module)
+            except MissingLoaderError:
+                # The parent of spawned processes never learns of the data that `fit` was given.
+                if not parent:
+                    raise
+                warn(
+                    "The calibration stayed in the spawned processes, so this checkpoint has none. "
+                    "Make the layer a submodule, or pass the loader itself to ConformalCallback."
+                )
         # Lightning has already collected the states, so bring them up to date.
         checkpoint["callbacks"][self.state_key] = self.state_dict()
         for name in names:
             checkpoint["state_dict"].update(self.layer.state_dict(prefix=f"{name}."))
 
-    def _has_loader(self, trainer: Trainer, pl_module: LightningModule) -> bool:
-        """The parent of spawned processes never learns of the data that ``fit`` was given."""
-        if not (found := has_loader(self.loader, trainer, pl_module)):
-            warn(
-                "The calibration stayed in the spawned processes, so this checkpoint has none. "
-                "Make the layer a submodule, or pass the loader itself to ConformalCallback."
-            )
-        return found
-
     def _calibrate(self, trainer: Trainer, pl_module: LightningModule) -> None:
         shared = trainer.world_size > 1 and distributed.active()
-        source = find_loader(self.loader, trainer, pl_module)
+        source = find_loader(self.loader, self, trainer, pl_module)
+        if trainer.state.fn == "validate" and is_among(source, trainer.val_dataloaders):
+            warn(
+                "The calibration data is also the data that this run evaluates, so the coverage "
+                "measured on it says nothing. Hold out a separate calibration split."
+            )
         # Ranks that hold parts of one model must see the same batches.
         loader = sharded(source, trainer.distributed_sampler_kwargs if shared else None)
         distributed.unwrap_ddp(trainer.strategy.model, shared)

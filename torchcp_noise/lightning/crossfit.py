@@ -8,9 +8,8 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from ..inputs.arrays import IGNORE_INDEX
+from ..inputs.arrays import IGNORE_INDEX, working_dtype
 from ..inputs.loaders.batches import evaluating
-from ..inputs.outputs import working_dtype
 from ..noise.contamination import Contamination
 from ..noise.held_out import HeldOutRows, em_step
 from .backbones import Shortcut

@@ -13,10 +13,10 @@ from torch.utils.data import DataLoader
 
 from ..devices import distributed
 from ..inputs.arguments import choice, integer, number
-from ..inputs.arrays import IGNORE_INDEX
+from ..inputs.arrays import IGNORE_INDEX, working_dtype
 from ..inputs.labels import LabelReader
 from ..inputs.loaders.batches import call_model, evaluating
-from ..inputs.outputs import unwrap, working_dtype
+from ..inputs.outputs import unwrap
 from ..noise.contamination import Contamination
 from ..noise.model import NoiseModel
 from .datasets import JointDataset

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import StochasticWeightAveraging
 from lightning.pytorch.trainer.states import RunningStage
 from torch import Tensor
 
@@ -34,6 +33,11 @@ def averages_weights(callback: Callback) -> bool:
     return _is_a(callback, "WeightAveraging")
 
 
+def has_averaging(trainer: Trainer) -> bool:
+    """Whether a callback of the run ``averages_weights``."""
+    return any(map(averages_weights, callbacks(trainer)))
+
+
 def check_run(trainer: Trainer, own: Callback) -> None:
     """Refuse a run in which the threshold would not be that of the model."""
     if _is_a(trainer.strategy, "FSDPStrategy", "XLAFSDPStrategy") or (
@@ -51,10 +55,12 @@ def check_run(trainer: Trainer, own: Callback) -> None:
 
 
 def let_swaps_go_first(trainer: Trainer, own: Callback) -> None:
-    """Stochastic weight averaging swaps the weights as training ends, so it must come earlier."""
+    """Move the callbacks that swap the weights ahead of this one, so that it sees their work."""
     place = callbacks(trainer).index(own)
     before, after = callbacks(trainer)[:place], callbacks(trainer)[place:]
-    after.sort(key=lambda callback: not isinstance(callback, StochasticWeightAveraging))
+    after.sort(
+        key=lambda callback: not _is_a(callback, "StochasticWeightAveraging", "WeightAveraging")
+    )
     # A new list, since Lightning is running through the old one.
     trainer.callbacks = before + after  # type: ignore[attr-defined]
 
@@ -65,7 +71,8 @@ def _sample_weights(module: LightningModule) -> dict[str, list[float]]:
         name: x.data.flatten() for name, x in module.named_parameters() if type(x.data) is Tensor
     }
     return {
-        name: x[:: max(1, len(x) // _SAMPLED_WEIGHTS)].nan_to_num().tolist()
+        # A parameter on the meta device has no values until `configure_model` makes it real.
+        name: [] if x.is_meta else x[:: max(1, len(x) // _SAMPLED_WEIGHTS)].nan_to_num().tolist()
         for name, x in dense.items()
     }
 

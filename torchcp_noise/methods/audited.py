@@ -26,7 +26,9 @@ class Audited(LevelRule[AuditEvidence], pickled_as="audit"):
     takes_confidence = True
 
     def solve(self, problem: Problem[AuditEvidence]) -> Solution:
-        return super().solve(problem) if problem.confidence is None else certify(problem)
+        found = super().solve(problem) if problem.confidence is None else certify(problem)
+        problem.data.warn_of_missed_classes(found.threshold, problem.alpha)
+        return found
 
     def _allowance(self, problem: Problem[AuditEvidence], size: Any) -> Any:
         design = problem.data.audit.design
@@ -58,12 +60,12 @@ class Audited(LevelRule[AuditEvidence], pickled_as="audit"):
                 if (data.audit.answers < 0).any()
                 else None
             )
-        room = problem.alpha * (short[0] + 1) - 1
+        room = problem.alpha * (min(short) + 1) - 1
         if room <= 1:
-            return too_few_rows(short[0], problem.alpha, 2 / problem.alpha)
+            return too_few_rows(min(short), problem.alpha, 2 / problem.alpha)
         budget = data.audit.design.learn + math.floor(4 * data.num_samples / (3 * room)) + 1
         return (
-            f"The audit has too few checks for {1 - problem.alpha:.4g} coverage of {short[0]:,} "
+            f"The audit has too few checks for {1 - problem.alpha:.4g} coverage of {min(short):,} "
             f"rows, so every label is returned. A budget of {budget:,} would do, and ten times "
             "that gives steady sets. Or raise alpha."
         )

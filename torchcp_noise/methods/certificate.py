@@ -18,21 +18,28 @@ def _delta(problem: Problem[AuditEvidence]) -> float:
     return 1 - (problem.confidence or 0)
 
 
-def _remedy(problem: Problem[AuditEvidence], rows: float, bound_per_weight: float) -> str:
-    """What would certify a lane of this many rows, whose b is at most that multiple of w*."""
+def _shortfall(
+    problem: Problem[AuditEvidence], outcome: str, rows: float, bound_per_weight: float
+) -> str:
+    """Why this many rows, whose b is at most that multiple of w*, could not be certified."""
     audit, alpha, delta = problem.data.audit, problem.alpha, _delta(problem)
-    design, gaps = audit.design, bool((audit.answers < 0).any())
+    design, gaps = audit.design, int((audit.answers < 0).sum())
     # With no miss among n rows, p is (b / (b + α))ⁿ.
     ceiling = alpha / math.expm1(-math.log(delta) / max(rows, 1)) / bound_per_weight
-    lead = "Answer the checks that have no answer. Then " if gaps else ""
+    unanswered = f"{gaps:,} checks have no answer, and each counts as a miss."
+    if gaps and ceiling >= design.ceiling:
+        return f"{unanswered} That rules out {_promise(problem)}, so {outcome}. Answer them."
     if ceiling < 1 or design.ceiling == 1:
         least = math.ceil(math.log(delta) / math.log1p(-alpha))
-        remedy = f"it takes at least {least:,} checked rows of each, so plan on more rows"
+        remedy = f"It takes at least {least:,} checked rows of each, so plan on more rows"
     else:
-        ceiling = max(1, ceiling if gaps else min(ceiling, design.ceiling / 1.25))
+        ceiling = max(1, min(ceiling, design.ceiling / 1.25))
         budget = design.learn + math.ceil(4 * problem.data.num_samples / (3 * ceiling))
-        remedy = f"a budget of {budget:,} would do, which `audit.extend` can reach"
-    return f"{lead}{remedy if lead else remedy.capitalize()}. Or raise alpha."
+        remedy = f"A budget of {budget:,} would do, which `audit.extend` can reach"
+    return (
+        f"The audit has too few checks for {_promise(problem)}, so {outcome}. {remedy}. Or raise "
+        "alpha." + f" Also, {unanswered} Answer those too." * bool(gaps)
+    )
 
 
 def _promise(problem: Problem[AuditEvidence]) -> str:
@@ -54,10 +61,8 @@ def certify(problem: Problem[AuditEvidence]) -> Solution:
     sizes, shortfall = tally(rows.groups, count), None
     if (short := threshold.isposinf()).any():
         # The budget has a fifth to spare, since another plan sets other rows aside.
-        shortfall = (
-            f"The audit has too few checks for {_promise(problem)}, so every label is returned. "
-            + _remedy(problem, 0.8 * float(sizes[short].min()), 1)
-        )
+        rows_to_expect = 0.8 * float(sizes[short].min())
+        shortfall = _shortfall(problem, "every label is returned", rows_to_expect, 1)
     shape = () if data.groups is None else (count,)
     return Solution(threshold.view(shape), (-totals / sizes).view(shape), shortfall)
 
@@ -125,8 +130,5 @@ class AuditByClass(Method[AuditEvidence], pickled_as="audit_by_class"):
             return None
         # Half the estimate leaves room for its error, and for checks that overturn a guess.
         rows = float(sizes.where(sizes > 0, guessed)[short].min()) / 2
-        return (
-            f"{len(rare)} of {size} classes ({named(rare, problem.classes)}) have too few checks "
-            f"for {_promise(problem)}, so they are in every set. "
-            + _remedy(problem, rows, max(problem.alpha, 1 - problem.alpha))
-        )
+        outcome = f"{len(rare)} of {size} classes ({named(rare, problem.classes)}) are in every set"
+        return _shortfall(problem, outcome, rows, max(problem.alpha, 1 - problem.alpha))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..bounds.chance import Kappa, log_binomial_tail
+from ..bounds.confusion import CLEARLY_RANKED, warn_if_reordered
 from ..bounds.levels import bennett
 from ..devices.backend import CPU
 from ..evidence.agreement import PARTS, Tally
@@ -117,11 +118,20 @@ def _check_sorted(tally: Tally, noise: NoiseModel) -> None:
         warn(SORTED_ROWS)
 
 
-def _check_pairing(tally: Tally, noise: NoiseModel) -> None:
+def _check_pairing(tally: Tally, noise: NoiseModel, classes: Names | None) -> None:
+    """Warn if the labels seem to be of other rows, or to number the classes otherwise."""
     kappa = Kappa.from_counts(tally.tops, tally.labels, float(tally.hits))
     size = max(float(tally.labels.sum()), 1)
     # Scores may rank the classes in any way. Labels that follow them in reverse are still theirs.
     if kappa._replace(surplus=float(tally.bottom_hits) - size * kappa.chance).exceeds_chance(6):
+        return
+    if noise.channel.mostly_keeps_labels and warn_if_reordered(
+        tally.pairs,
+        noise.num_classes,
+        classes,
+        "The labels",
+        0 if tally.claimed else CLEARLY_RANKED,
+    ):
         return
     claimed = _BORNE_OUT * kappa.promised(float(tally.claimed) / size)
     if kappa.is_chance((claimed if tally.claimed else _LEAST_SKILL) * (1 - noise.epsilon)):
@@ -168,7 +178,7 @@ def check_data(
     peak = data.peak(limit) if limit < math.inf else data.label_counts[0]
     tally = data.agreement.tally(left_out, peak)
     _check_sorted(tally, noise)
-    _check_pairing(tally, noise)
+    _check_pairing(tally, noise, classes)
     if tally.left_out.sum() and (lost := lost_class(classes, tally.labels)):
         warn(f"{tally.left_out.sum():,.0f} rows have no label. {lost}".strip())
     else:

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..devices import backend, sorting
 from ..inputs.arguments import choice, integer
-from ..inputs.arrays import IGNORE_INDEX
+from ..inputs.arrays import IGNORE_INDEX, working_dtype
 from ..inputs.labels import LabelReader, read_labels
 from ..inputs.names import Names, Naming
-from ..inputs.outputs import INPUTS, check_outputs, read_outputs, unwrap, working_dtype
+from ..inputs.outputs import INPUTS, check_outputs, read_outputs, unwrap
 from ..inputs.votes import VoteDraws
 from ..probabilities import Top, as_probabilities, lowest_two, mass_of_others
 from .channel import Channel, RandomizedResponse

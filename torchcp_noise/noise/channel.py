@@ -86,6 +86,11 @@ class Dense:
         return variance, bound
 
     @cached_property
+    def mostly_keeps_labels(self) -> bool:
+        """Whether each class's likeliest noisy label is its own."""
+        return bool((self.by_clean.diagonal() >= self.by_clean.amax(1)).all())
+
+    @cached_property
     def redraw_jump(self) -> float | None:
         """The largest entry of W if T is redraw noise (docs/descent.md), and otherwise None."""
         matrix, classes = (
@@ -168,6 +173,10 @@ class RandomizedResponse:
             return 0.0, 0.0
         flipped = self.epsilon * (1 - 1 / self.num_classes)
         return (1 - flipped) * (self.diagonal - 1) ** 2 + flipped * self.diagonal**2, self.diagonal
+
+    @property
+    def mostly_keeps_labels(self) -> bool:
+        return True
 
     @property
     def redraw_jump(self) -> float:

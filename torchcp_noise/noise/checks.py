@@ -47,6 +47,8 @@ def read_frame(value: Any, name: str) -> tuple[Any, Names | None]:
         frames.headings(value) or [],
         frames.row_index(value),
     )
+    if (stored := frames.index_column(value)) is not None:
+        index = stored
     if cells.shape[1] == len(cells) + 1 and positions(cells[:, 0].tolist(), headings[1:]):
         # A frame without a row index names its rows in its first column.
         cells, headings, index = cells[:, 1:], headings[1:], cells[:, 0]

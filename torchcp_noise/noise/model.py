@@ -248,8 +248,13 @@ class NoiseModel(Versioned):
 
     def aligned(self, naming: Naming) -> "NoiseModel":
         """With its classes in the order of the outputs' columns."""
-        if (order := self._order_in(naming)) is None:
-            return self
+        order = self._order_in(naming)
+        return self if order is None else self.permuted(order, naming)
+
+    def permuted(self, order: list[int], naming: Naming) -> "NoiseModel":
+        """With its class ``order[k]`` as class k, and with these names."""
+        if isinstance(self.channel, RandomizedResponse):
+            return self.described_as(naming=naming)
         result = NoiseModel(self.matrix[order][:, order]).described_as(self.epsilon, naming)
         result.needs_cap = self.needs_cap
         return result

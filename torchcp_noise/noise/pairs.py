@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..devices.backend import CPU, wide_device
 from ..inputs.arguments import choice, number
-from ..inputs.arrays import IGNORE_INDEX
+from ..inputs.arrays import IGNORE_INDEX, working_dtype
 from ..inputs.labels import LabelReader, label_rows
 from ..inputs.names import Naming, check_row_order, named, read_classes, row_names
-from ..inputs.outputs import INPUTS, check_outputs, read_outputs, unwrap, working_dtype
+from ..inputs.outputs import INPUTS, check_outputs, read_outputs, unwrap
 from ..inputs.warnings import NoiseMismatchWarning, SmallSampleWarning, warn
 from ..probabilities import top_of
 from .checks import check_dense_size

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...devices.backend import CPU
 from ...inputs import frames, tables
-from ...inputs.arrays import is_gap, plain
+from ...inputs.arrays import concrete, is_gap, plain, unmasked
 from ...inputs.labels import LabelReader
 from ...inputs.names import Naming, check_row_order, listed, row_names
 from ...inputs.votes import Votes
@@ -60,7 +60,7 @@ def by_name_or_place(
 
 def _settled(value: Any, row: Any) -> Any:
     """One label or None, from a label or a tool's list of the labels that were chosen."""
-    if isinstance(value, np.ndarray | Tensor):
+    if isinstance(value := unmasked(value, None), np.ndarray | Tensor):
         value = value.tolist()
     if not isinstance(value, _LISTS):
         return None if is_gap(value) else plain(value)
@@ -132,6 +132,7 @@ def read_in_order(design: Design, rows: list[int], labels: Any) -> Tensor:
 
 def read(design: Design, rows: list[int], answers: Any) -> Tensor:
     """``[len(rows)]`` class indices, with −100 for no answer, from any form."""
+    answers = unmasked(concrete(answers), design.reader.ignore_index)
     if isinstance(answers, Mapping):
         answers = _from_pairs(answers.items(), rows)
     elif not frames.is_frame(answers) and (keys := _keyed_by(design, rows, row_names(answers))):

@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from ...devices import workers
-from ...inputs.arrays import IGNORE_INDEX
-from ...inputs.outputs import working_dtype
+from ...inputs.arrays import IGNORE_INDEX, working_dtype
 from ...noise.posterior import posteriors
 from ...probabilities import Top, as_probabilities, top_of
 from ..design import Design
