@@ -23,6 +23,8 @@ def test_a_pages_code_runs_and_its_sets_cover(path, tmp_path, monkeypatch):
     # What the README's first lines take for granted.
     names = {"logits": logits[:3000], "noisy_labels": noisy[:3000], "test_logits": logits[3000:]}
     names |= {"test_labels": clean[3000:], "true_labels": clean[:3000], "weak_labels": noisy[:3000]}
+    embeddings = logits + torch.randn_like(logits)
+    names |= {"embeddings": embeddings[:3000], "test_embeddings": embeddings[3000:]}
     for block in CODE[path]:
         exec(compile(block, str(path), "exec"), names)
     assert 0.87 < metrics.Coverage()(names["sets"], names["test_labels"]) < 0.96
