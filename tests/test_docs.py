@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+import torch
 
 import torchcp_noise as tn
 from tests.helpers import noisy_problem
