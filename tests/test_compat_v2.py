@@ -27,8 +27,8 @@ def test_waiting_batches_are_kept(case):
     groups = FIXTURE["groups"][200:] if case["grouped"] else None
     layer.update(LOGITS[200:], NOISY[200:], groups=groups)
     assert layer.compute().threshold.equal(case["threshold"])
-    gathered, left_out = layer.waiting.gather(None, shared=False)
-    tally = gathered.pooled.agreement.tally(left_out, left_out[0])
+    found = layer.waiting.evidence(None, shared=False)
+    tally = found.pooled.agreement().tally(found.left_out, found.left_out[0])
     assert (tally.kept.sum(), tally.left_out.sum()) == (377, 23)
     assert tally.hits == (
         (LOGITS.argmax(1) == NOISY).sum() - (LOGITS.argmax(1) == NOISY)[:200:9].sum()

@@ -1,31 +1,51 @@
-"""The examples in the docstrings run, and print what they say."""
+"""Every public class and function has an example, which runs and prints what it says."""
 
 import doctest
+import inspect
 
 import pytest
 import torch
 
 import torchcp_noise as tn
 from tests.correction import cases
+from tests.helpers import seeded
 from torchcp_noise import lightning, metrics, plots
 
 PUBLIC = {
-    x: getattr(module, x) for module in (tn, lightning, metrics, plots) for x in module.__all__
+    f"{module.__name__.removeprefix('torchcp_noise')}.{name}"[1:]: getattr(module, name)
+    for module in (tn, lightning, metrics, plots)
+    for name in module.__all__
+    if callable(getattr(module, name))
 }
 
 
 def given():
-    """What the examples take for granted: 3,000 held-out rows of four classes."""
-    rows = cases.SEEN
+    """What the examples take for granted, as docs/reference.md says."""
+    rows, noise = cases.SEEN, tn.NoiseModel.randomized_response(4, 0.2)
     names = {"logits": cases.LOGITS[rows], "embeddings": cases.FEATURES[rows]}
     names |= {"true_labels": cases.CLEAN[rows], "weak_labels": cases.WEAK[rows]}
-    return {**names, "tn": tn, "torch": torch}
+    names |= {"noise": noise, "noisy_labels": noise.corrupt(cases.CLEAN[rows], seeded(0))}
+    plan = tn.plan_audit(names["logits"], names["weak_labels"], budget=300, generator=seeded(0))
+    return {**names, "audit": plan.complete(names["true_labels"]), "tn": tn, "torch": torch}
+
+
+def docstrings(public):
+    """Its own, and those of its methods, be they inherited from this package or not."""
+    yield public.__doc__ or ""
+    bases = public.__mro__ if inspect.isclass(public) else ()
+    for base in (base for base in bases if base.__module__.startswith("torchcp_noise")):
+        members = (getattr(x, "__func__", x) for x in vars(base).values())
+        yield from (x.__doc__ or "" for x in members if callable(x) or isinstance(x, property))
 
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    assert ">>>" in PUBLIC[name].__doc__
     runner, report = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS), []
-    for test in doctest.DocTestFinder().find(PUBLIC[name], module=False, globs=given()):
-        runner.run(test, out=report.append)
+    for text in (text for text in docstrings(PUBLIC[name]) if ">>>" in text):
+        torch.manual_seed(0)
+        runner.run(
+            doctest.DocTestParser().get_doctest(text, given(), name, None, 0), out=report.append
+        )
     assert not runner.failures, "".join(report)

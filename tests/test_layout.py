@@ -14,6 +14,7 @@ ORDER = [
     "noise",
     "evidence",
     "bounds",
+    "sampling",
     "correction",
     "audit",
     "methods",
@@ -21,15 +22,7 @@ ORDER = [
 ORDER += ["calibration", "layer", "features", "lightning", "metrics", "plots", "demo", "compat"]
 ORDER += ["__init__"]
 TREES = {path.relative_to(ROOT): ast.parse(path.read_text("utf-8")) for path in ROOT.rglob("*.py")}
-# Names that belong to torch, Lightning and named tuples.
-FOREIGN = {"_asdict", "_replace", "_data_source", "_on_before_batch_transfer"}
-FOREIGN |= {
-    "_C",
-    "_functorch",
-    "_get_dispatch_mode",
-    "_len_torch_dispatch_stack",
-    "_TorchDispatchModeKey",
-}
+NAMED_TUPLES = {"_asdict", "_make", "_replace"}
 
 each_file = pytest.mark.parametrize("path", sorted(TREES), ids=str)
 
@@ -60,6 +53,6 @@ def test_no_file_reaches_for_the_underscore_names_of_another(path):
     own |= {node.id for node in nodes(path, ast.Name) if isinstance(node.ctx, ast.Store)}
     if path.stem.endswith("_private"):
         return
-    used = {node.attr for node in attributes} - own - FOREIGN
+    used = {node.attr for node in attributes} - own - NAMED_TUPLES
     imported = {alias.name for node in nodes(path, ast.ImportFrom) for alias in node.names}
     assert not set(filter(private, used | imported))

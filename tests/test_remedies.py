@@ -440,7 +440,6 @@ AUDITS = [
     Case(
         partial(audit_cut, plan()), "`plan.complete(labels)`", partial(answered, CLEAN), audit_cut
     ),
-    Case(partial(tn.calibrate, P, NOISY, AUDIT), "`ConformalLayer(audit)`", audit_cut, audit_cut),
     change({"method": "descent"}, "Leave `method` out", {}, audit_cut, audit_cut),
     change({"bins": 99}, "Pass bins=None", {"bins": None}, audit_cut, audit_cut),
     change({"outputs": LOGITS[AUDIT.rows]}, "Pass all of them", {}, audit_cut, audit_cut),

@@ -73,7 +73,7 @@ def test_scores_by_rank_are_each_rows_scores_in_another_order(chunk, device, mon
     logits, labels, score = tied_logits().to(device), (torch.arange(300) % 9).to(device), tn.RAPS()
     draws = score.draws(logits, seeded(1))
     expected = score.apply(logits, "logits", torch.float32, draws)
-    found, columns = LazyScores(logits, labels, draws, Recipe(score, "logits", True)).held
+    found, columns = LazyScores(logits, labels, draws, Recipe(score, "logits", True)).all_rows()
     expected, labels = expected.to(found.device), labels.to(found.device)
     assert found.sort().values.equal(expected.sort().values)
     assert found.gather(1, columns[:, None]).equal(expected.gather(1, labels[:, None]))

@@ -4,13 +4,15 @@ import importlib
 from typing import TYPE_CHECKING
 
 from . import compat
-from .audit.completed import Audit
-from .audit.plan import AuditPlan, plan_audit
-from .calibration.core import Calibration, calibrate
+from .audit.questions.report import Approximate as Approximate
+from .audit.workflow import Audit, AuditPlan, plan_audit
+from .calibration.pipeline import calibrate
 from .calibration.planning import required_samples
+from .calibration.result import Calibration
 from .correction.module import Correction
 from .correction.network import CorrectedModel
 from .features import extract_features
+from .inputs.no_class import NONE_OF_THESE
 from .inputs.pickling import blank as blank
 from .inputs.votes import Votes
 from .inputs.warnings import NoiseMismatchWarning, SmallSampleWarning
@@ -25,6 +27,7 @@ from .noise.contamination import (
 from .noise.loss import NoisyCrossEntropy
 from .noise.model import NoiseModel
 from .noise.pairs import check_confidence_dependence
+from .sampling.search import Estimate as Estimate
 from .scores import APS, LAC, RAPS, SAPS, Defer, Margin
 
 __version__ = "0.4.0"
@@ -32,6 +35,7 @@ __version__ = "0.4.0"
 __all__ = [
     "APS",
     "LAC",
+    "NONE_OF_THESE",
     "RAPS",
     "SAPS",
     "Asymptotic",

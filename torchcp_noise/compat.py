@@ -1,23 +1,26 @@
 """What the imports and pickles of format versions 1 to 3 need. Nothing else depends on this."""
 
+import dataclasses
 import sys
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import torch
 
-from .audit.figures import intervals
+from .audit.questions import report
+from .calibration import pipeline
+from .calibration.settings import CHECKS, Settings
 from .evidence.agreement import BUCKETS
 from .inputs import warnings
 from .inputs.pickling import MIGRATIONS, PACKAGE, State
 from .layer import ConformalLayer
 from .layer.fitted import agreeing, announce
-from .layer.settings import CHECKS, Settings
 from .methods import last_crossing, method, standard
 from .methods.paper import asymptotic, clarkson, finite_sample, label_conditional, simplified
 from .noise import channel
 from .noise.channel import Channel, RandomizedResponse
 from .noise.model import NoiseModel
+from .sampling import search
 
 
 def _records(*names: str) -> ModuleType:
@@ -30,7 +33,11 @@ def _records(*names: str) -> ModuleType:
 _MOVED = {
     "_warnings": warnings,
     "_stream": _records("ExactStream", "SketchStream", "Scorer"),
-    "audit.interval": intervals,
+    "audit.interval": search,
+    "audit.figures": _records(),
+    "audit.figures.intervals": search,
+    "audit.figures.report": report,
+    "calibration.core": pipeline,
     "calibration.histogram": _records("Histogram"),
     "calibration.sketch": _records("Sketch"),
     "calibration.asymptotic": asymptotic,
@@ -45,12 +52,7 @@ _MOVED = {
 
 
 def _channel(old: Channel) -> State:
-    kept = (
-        ("num_classes", "epsilon")
-        if isinstance(old, RandomizedResponse)
-        else ("by_clean", "by_noisy")
-    )
-    return {name: getattr(old, name) for name in kept}
+    return {field.name: getattr(old, field.name) for field in dataclasses.fields(old)}
 
 
 def _noise(old: State) -> State:

@@ -5,16 +5,16 @@ import tempfile
 import warnings
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .audit.completed import Audit
-from .audit.plan import plan_audit
+from .audit.workflow import Audit, plan_audit
 from .inputs.arguments import integer
 from .inputs.warnings import NoiseMismatchWarning, SmallSampleWarning
 from .layer import ConformalLayer
-from .methods.table import METHODS
+from .methods.table import METHODS, MethodName
 from .noise.model import NoiseModel
 
 _TRAIN, _CALIBRATE, _BUDGET = 500, 1000, 300
@@ -70,7 +70,7 @@ def _with_weak_labels(
         )
         correction = learning.learn(logits[seen], features=images[seen])
         corrected, checked = correction(logits, features=images), seen[:_BUDGET]
-        ways: dict[str, tuple[NoiseModel | Audit, str | None, Tensor, Tensor, Tensor]] = {
+        ways: dict[str, tuple[NoiseModel | Audit, MethodName | None, Tensor, Tensor, Tensor]] = {
             "no checks, exact T": (noise, None, logits, seen, weak),
             "the checks alone": (noise, "standard", logits, checked, labels),
             "audit": (plain, None, logits, seen, weak),
@@ -91,7 +91,10 @@ def _with_known_noise(
     noise = NoiseModel.randomized_response(10, 0.2)
     network = _train(images[train], noise.corrupt(labels[train]))
     logits, clean = network(images[held_out]).detach(), labels[held_out]
-    names = {"standard, clean labels": "standard", **{name: name for name in METHODS}}
+    names: dict[str, Any] = {
+        "standard, clean labels": "standard",
+        **{name: name for name in METHODS},
+    }
     totals = {name: torch.zeros(2) for name in names}
     for _ in range(splits):
         seen, test = torch.randperm(len(clean)).tensor_split([_CALIBRATE])

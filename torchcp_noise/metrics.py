@@ -22,7 +22,7 @@ from .inputs.groups import read_groups
 from .inputs.labels import LabelReader, read_labels
 from .inputs.names import Name, Names, Naming, listed, read_classes
 from .inputs.outputs import kept_rows, read_sets
-from .noise.channel import Dense, weighted_hits
+from .noise.channel import weighted_hits
 from .noise.model import NoiseModel, check_noise
 
 __all__ = [
@@ -279,7 +279,7 @@ class CleanCoverage(_SetMetric):
         )
         # Sums of hits and of their squares, each as a whole part and 2^-32ths.
         self._add_counts({"total": (2, 2)})
-        dense = isinstance(noise.channel, Dense)
+        dense = not noise.channel.uniform
         self._identify(noise.epsilon, dense and noise.matrix.detach().cpu().numpy().tobytes())
 
     def _tally(self, rows: Examples, naming: Naming) -> tuple[Tensor, int]:

@@ -8,21 +8,26 @@ from typing import Any
 
 import torch
 
-from .audit.completed import Audit
-from .audit.figures.measures import Checks
-from .audit.figures.report import Report
 from .audit.order import check_order_of_sets
+from .audit.questions.report import Report
+from .audit.workflow import Audit
 from .bounds.bridge import quantile_grid
-from .calibration.core import calibrate, read_scores
-from .evidence.matrix import ScoreMatrix
+from .calibration.pipeline import calibrate
+from .calibration.settings import Settings
+from .calibration.streams import Stream
 from .evidence.signed_cdf import SignedCDF
 from .inputs.arguments import miscoverage, number
 from .inputs.arrays import as_tensor
+from .inputs.loaders.batches import Batch
 from .inputs.names import Naming
 from .inputs.outputs import to_rows
 from .methods.method import Method
+from .methods.table import MethodName
 from .noise.held_out import History
 from .noise.model import NoiseModel, check_noise
+from .sampling.checks import Entries
+from .sampling.figures import means
+from .sampling.search import intervals
 
 try:
     from matplotlib.axes import Axes
@@ -57,7 +62,7 @@ def plot_cdf(
     noise: NoiseModel,
     *,
     alpha: float = 0.1,
-    method: str | Method[Any] = "asymptotic+",
+    method: MethodName | Method[Any] = "asymptotic+",
     generator: torch.Generator | None = None,
     classes: Any = None,
     ax: Axes | None = None,
@@ -66,13 +71,16 @@ def plot_cdf(
 
     The arguments are those of ``calibrate``, with a marginal method.
     """
-    examples, noise, _ = read_scores(scores, labels, noise, classes, generator=generator)
-    problem = examples.values, examples.labels, noise.described_as(naming=Naming())
+    stream = Stream(Settings.checked(check_noise(noise), classes=classes), lasting=False)
+    stream.add(Batch(scores, labels), generator)
+    data, noise, *_ = stream.evidence(generator, shared=False)
+    assert isinstance(data, SignedCDF)
+    # Both thresholds are found on the same votes, in one order of the classes, and under one cap.
+    problem = data.matrix.values, data.matrix.labels, noise.described_as(naming=Naming())
     ours = calibrate(*problem, alpha=alpha, method=method, generator=generator)
     if ours.threshold.ndim:
         raise ValueError(f"{ours.method!r} has a threshold per class. Plot a marginal method.")
     standard = calibrate(*problem, alpha=alpha, method="standard")
-    data = SignedCDF(ScoreMatrix(examples.values, examples.labels), noise.channel)
     points = quantile_grid(data.matrix.ascending, 1000).unique_consecutive()
     noisy = torch.searchsorted(data.matrix.ascending, points, right=True).double()
     ax = ax or _new_axes()
@@ -88,7 +96,7 @@ def plot_cdf(
         ax.axvline(
             threshold if math.isfinite(threshold) else math.nan, c=colour, ls="--", label=name
         )
-    ax.axhline(1 - ours.alpha, color="0.3", linestyle=":", label=f"1 − α = {1 - ours.alpha:g}")
+    ax.axhline(1 - alpha, color="0.3", linestyle=":", label=f"1 − α = {1 - alpha:g}")
     ax.set(xlabel="threshold", ylabel="coverage")
     ax.legend(loc="best", fontsize="small")
     return ax
@@ -122,9 +130,10 @@ def plot_audit(
     spaced = (quantile_grid(x, _CURVE_POINTS) for x in (values.amin(1), values.flatten()))
     points = torch.cat(list(spaced)).unique()
     points = points[points.isfinite()]
-    checks = Checks.of(audit.design, audit.answers, None, values.device)
-    guessed, true = (own[:, None] <= points for own in checks.at_labels(values))
-    found = checks.means_of_columns(guessed, true, number(confidence, "confidence", 0, 1, "()"))
+    guessed, checked = audit.at_guesses_and_answers(values, math.inf)
+    checks = audit.checks(None)
+    wanted = [means(checks, Entries.of_rows(guessed <= x, checked <= x)) for x in points]
+    found = [each[0] for each in intervals(wanted, number(confidence, "confidence", 0, 1, "()"))]
     (value, low, high), points = zip(*found, strict=True), points.tolist()
     ax = ax or _new_axes()
     ax.fill_between(points, low, high, alpha=0.25, lw=0, label=f"{confidence:.0%} interval")

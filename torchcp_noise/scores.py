@@ -7,10 +7,12 @@ numbered. ``Defer`` alone, which must name one top class, takes the first.
 # The compiler of torch 2.4 cannot evaluate `Tensor | None` on a nested function.
 from __future__ import annotations
 
+import functools
+import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -20,7 +22,7 @@ from .devices.places import Place, Single, Sorted, mass_above, running_sums
 from .inputs.arguments import choice, flag, integer, number, random_source
 from .inputs.arrays import as_tensor, working_dtype
 from .inputs.frames import Columns
-from .inputs.outputs import INPUTS, check_outputs, read_outputs, unwrap
+from .inputs.outputs import INPUTS, check_not_nan, check_outputs, read_outputs, unwrap
 from .inputs.pickling import Versioned, exported
 from .probabilities import as_probabilities, mass_of_others
 
@@ -28,6 +30,22 @@ __all__ = ["APS", "LAC", "RAPS", "SAPS", "Defer", "Margin"]
 
 # The top class has log-odds of at least −log K.
 _BELOW_ANY_LOG_ODDS = -32.0
+
+
+def _describe(function: Any) -> dict[str, Any]:
+    """A callable's name and plain settings. Its code cannot be compared."""
+    if isinstance(function, functools.partial):
+        name = _describe(function.func)["name"]
+        settings = {**{str(i): value for i, value in enumerate(function.args)}, **function.keywords}
+    else:
+        name = getattr(function, "__name__", type(function).__name__)
+        settings = getattr(function, "__dict__", {})
+    plain = {
+        key: value
+        for key, value in settings.items()
+        if isinstance(value, bool | int | float | str) and key != "training"
+    }
+    return {"name": name, "settings": plain}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +84,22 @@ class Score(Versioned):
                 raise ValueError(f"`uniform` must hold {len(values)} numbers in [0, 1], one a row.")
             draws = draws.to(values.device)[:, None]
         return rows.restore(self.apply(values, inputs, working_dtype(values), draws))
+
+    def settings(self) -> dict[str, Any]:
+        """The score's name and options as JSON values, by which a saved layer knows it again."""
+        return _describe(self)
+
+    def description(self, corrected: bool = False) -> str | None:
+        """What ``Calibration.scoring`` holds."""
+        return (
+            json.dumps(self.settings(), sort_keys=True) + " after a learnt correction" * corrected
+        )
+
+    def for_calibration(
+        self, values: Tensor, inputs: str, dtype: torch.dtype, generator: torch.Generator | None
+    ) -> Tensor:
+        """``[n, K]`` scores of checked outputs, with fresh draws."""
+        return self.apply(values, inputs, dtype, self.draws(values, generator))
 
     def draws(self, values: Tensor, generator: torch.Generator | None) -> Tensor:
         """``[n, 1]`` draws, in float32 for any input so that both precisions see the same."""
@@ -119,6 +153,11 @@ class Score(Versioned):
         return as_probabilities(values, inputs)
 
     def _scores(self, probabilities: Tensor, draws: Tensor) -> Tensor:
+        """``[n, K]`` scores of ``[n, K]`` probabilities. This is all that a new score must give.
+
+        A row's scores may depend on that row alone, and on its entry in the ``[n, 1]`` draws. The
+        function must neither change its arguments nor read a value back from the device.
+        """
         raise NotImplementedError
 
     def _sets(self, probabilities: Tensor, draws: Tensor, threshold: Tensor) -> Tensor:
@@ -279,6 +318,16 @@ class Custom(Score, pickled_as="callable"):
 
     function: Callable[[Tensor], Any]
 
+    def settings(self) -> dict[str, Any]:
+        return {"callable": _describe(self.function)}
+
+    def for_calibration(
+        self, values: Tensor, inputs: str, dtype: torch.dtype, generator: torch.Generator | None
+    ) -> Tensor:
+        scores = super().for_calibration(values, inputs, dtype, generator)
+        check_not_nan(scores, "score(logits)")
+        return scores
+
     def _fill(self, work: Callable[[slice], None], values: Tensor) -> None:
         # In order and on this thread, since the function may draw numbers or keep state.
         for part in backend.chunks(values.shape[0], values.shape[1], values.device):
@@ -303,6 +352,18 @@ class Custom(Score, pickled_as="callable"):
         return ~(self._scores(logits, draws) > threshold)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Given(Score):
+    """Stands for the score where the user passes scores in place of outputs."""
+
+    def description(self, corrected: bool = False) -> None:
+        return None
+
+    def apply(self, values: Tensor, *arguments: Any, **options: Any) -> Tensor:
+        return values
+
+
+ScoreName = Literal["aps", "lac", "raps", "saps", "margin", "defer"]
 SCORES: dict[str, Score] = {
     "aps": APS(),
     "lac": LAC(),
@@ -320,3 +381,14 @@ def resolve_score(score: Any) -> Score:
     if isinstance(score, type):
         raise ValueError(f"`score` is a class. Pass an instance, such as {score.__name__}().")
     return Custom(function=score) if callable(score) else SCORES[choice(score, "score", SCORES)]
+
+
+def rebuild_score(settings: dict[str, Any]) -> Score:
+    """The built-in score that has these ``settings``."""
+    for score in SCORES.values():
+        if type(score).__name__ == settings.get("name"):
+            return type(score)(**settings["settings"])
+    name = settings.get("callable", settings)["name"]
+    raise ValueError(
+        f"The state's score is the callable {name!r}, which cannot be saved. Pass it as `score=`."
+    )

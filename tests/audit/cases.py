@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import torch
 
 import torchcp_noise as tn
@@ -26,3 +28,14 @@ def calibrated(source=None, outputs=LOGITS, groups=None, **options):
 
 def threshold(*arguments, **options):
     return calibrated(*arguments, **options).calibration.threshold
+
+
+def one_in_ten(design, rows, **changes):
+    """The design with these picks, as if every row counted and had a chance of a tenth."""
+    changes |= {
+        "picks": rows,
+        "weights": torch.full((len(rows),), 10.0).double(),
+        "max_weight": 10.0,
+    }
+    counted = torch.ones_like(design.sample.counted)
+    return replace(design, sample=replace(design.sample, counted=counted, **changes))

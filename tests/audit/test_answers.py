@@ -30,6 +30,19 @@ FORMS = {
     "series that repeats": pd.Series(WORDS)[MIXED + MIXED[:9]],
     "series in order": pd.Series([WORDS[row] for row in ROWS]),
     "series with another index": pd.Series(WORDS, range(2000, 0, -1)).iloc[ROWS],
+    **{
+        f"series with an index of {kind}": pd.Series(
+            [WORDS[row] for row in MIXED], pd.Index(MIXED).astype(kind)
+        )
+        for kind in ("object", "str", "float64", "Int64", "category")
+    },
+    "all the rows, shuffled": pd.Series(WORDS).sample(frac=1, random_state=0),
+    "frame of one column": pd.DataFrame({"label": WORDS}).iloc[MIXED],
+    "one-hot frame": pd.get_dummies(pd.Series(WORDS)).iloc[MIXED],
+    "votes of all": tn.Votes(3 * torch.eye(4)[CLEAN] + torch.eye(4)[1]),
+    "votes by index": tn.Votes.from_annotators(
+        pd.DataFrame({"a": WORDS}).iloc[MIXED], classes=NAMES
+    ),
     "lists in order": [[WORDS[row]] for row in ROWS],
     "tensor of all": CLEAN,
     "one-hot of all": torch.eye(4)[CLEAN],
@@ -106,8 +119,11 @@ def test_the_docs_recipe_reads_a_tools_export(tool, tmp_path, monkeypatch):
     skipped = tasks[MIXED.index(ROWS[0])]
     pd.DataFrame([{**task, "topic": x} for task, x in done]).to_csv("export.csv", index=False)
     lines = [{**task, "label": [x]} for task, x in done] + [{**skipped, "label": []}]
-    Path("all.jsonl").write_text("\n".join(map(json.dumps, lines)))
-    records = [{**task, "topic.responses": [x, x]} for task, x in done] + [skipped]
+    Path("admin.jsonl").write_text("\n".join(map(json.dumps, lines)))
+    statuses = {"topic.responses.status": ["submitted", "draft", "discarded"]}
+    records = [{**task, "topic.responses": [x, "cat", "dog"], **statuses} for task, x in done] + [
+        skipped
+    ]
     names = {
         "plan": PLAN,
         "pd": pd,

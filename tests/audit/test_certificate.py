@@ -1,6 +1,5 @@
 """Thresholds with a confidence: against a literal walk, and on laws where a misreading fails."""
 
-import dataclasses
 import math
 import pickle
 import re
@@ -13,7 +12,17 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torchcp_noise as tn
-from tests.audit.cases import CLEAN, LOGITS, NAMES, WEAK, audit, calibrated, plan, threshold
+from tests.audit.cases import (
+    CLEAN,
+    LOGITS,
+    NAMES,
+    WEAK,
+    audit,
+    calibrated,
+    one_in_ten,
+    plan,
+    threshold,
+)
 from tests.helpers import METHODS, noisy_problem, quiet, seeded
 from torchcp_noise.bounds.gaffke import p_value
 from torchcp_noise.scores import SCORES
@@ -42,11 +51,13 @@ def test_it_is_the_literal_walk_with_groups_ties_and_gaps(seed, alpha, tied, gro
     with quiet():
         options["method"] = "audit_by_class" if by_class else None
         found = threshold(planned.complete(y), logits, groups if grouped else None, **options)
-    weights = torch.zeros(140).double().index_put((design.rows,), design.weights)
+    weights = torch.zeros(140).double().index_put((design.sample.picks,), design.sample.weights)
     for group, own in enumerate(found.view(1 + grouped, -1).tolist()):
-        rows = design.counted & (groups == group)
+        rows = design.sample.counted & (groups == group)
         columns = tn.LAC()(logits), weights, design.guesses, y
-        assert own == literal(*(x[rows] for x in columns), design.ceiling, alpha, by_class)
+        assert own == literal(
+            *(x[rows] for x in columns), design.sample.max_weight, alpha, by_class
+        )
 
 
 def literal(s, w, g, y, ceiling, alpha, by_class):
@@ -77,10 +88,7 @@ def hostile_coverages(guessed, runs, skipped=0.0, **options):
         true = torch.rand(2000, generator=generator)
         scores = torch.stack([true if guessed is None else torch.full_like(true, guessed), true], 1)
         rows = (torch.rand(2000, generator=generator) < 0.1).nonzero()[:, 0]
-        design = dataclasses.replace(
-            base, rows=rows, weights=torch.full((len(rows),), 10.0).double(), ceiling=10.0,
-            counted=torch.ones(2000, dtype=torch.bool),
-        )  # fmt: skip
+        design = one_in_ten(base, rows)
         checked = tn.Audit(design, torch.where(true[rows] > 1 - skipped, -100, 1))
         with quiet():
             found = threshold(checked, outputs, score=lambda _, s=scores: s, **options)

@@ -6,6 +6,7 @@ import json
 import os
 import re
 import shutil
+import struct
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from PIL import Image
 from torch.utils.data import TensorDataset
 
 import torchcp_noise as tn
-from tests.audit.cases import CLEAN, NAMES, plan, threshold
+from tests.audit.cases import CLEAN, LOGITS, NAMES, plan, threshold
 from torchcp_noise.audit.checking import page as writer
 
 PLAN = plan(budget=12, classes=NAMES)
@@ -82,6 +83,14 @@ def shown_row(tab):
     return int(tab.inner_text("#place").split("row ")[1])
 
 
+def given(tab):
+    """The answer that the overview names for each row."""
+    button(tab, "Overview").click()
+    texts = tab.locator("#rows button").all_inner_texts()
+    button(tab, "Back to the row").click()
+    return [text.partition(". ")[2] for text in texts]
+
+
 def load(tab, path):
     tab.set_input_files("#file", path)
     tab.get_by_text(path.name).wait_for()
@@ -110,7 +119,7 @@ def test_a_checker_can_go_back_skip_and_give_up(visit, tmp_path):
     for key in ("1", "ArrowLeft", "2", "ArrowRight", "Control+3"):
         tab.keyboard.press(key)
     button(tab, "Can't tell").click()
-    assert "makes the prediction sets larger" in tab.inner_text("#cost")
+    assert "less precise" in tab.inner_text("#cost")
     button(tab, "cat").dblclick()
     tab.keyboard.down("4"), tab.keyboard.down("4"), tab.keyboard.up("4")
     button(tab, "Overview").click()
@@ -138,8 +147,9 @@ def test_two_plans_never_share_answers_and_two_tabs_lose_none(visit):
     first, second = visit(), visit()
     first.keyboard.type("12")
     second.get_by_text("2 of").wait_for()
-    second.keyboard.press("ArrowLeft"), second.keyboard.type("13")
-    assert visit().inner_text("#count").startswith("3 of")
+    assert shown_row(second) == ROWS[2]
+    second.keyboard.type("3")
+    assert given(visit())[:4] == ["cat", "dog", "Éland", "open"]
     same_rows = plan(budget=12, classes=NAMES[::-1])
     assert same_rows.rows.equal(PLAN.rows)
     assert visit(same_rows).inner_text("#count").startswith("0 of")
@@ -147,8 +157,10 @@ def test_two_plans_never_share_answers_and_two_tabs_lose_none(visit):
 
 def test_refused_storage_is_announced_and_the_page_still_works(visit):
     assert visit().locator("#storage").is_hidden()
-    tab = visit(before="Storage.prototype.setItem = () => { throw new Error('full'); };")
-    assert tab.get_by_text("not saved").is_visible()
+    tab = visit(
+        before="Storage.prototype.setItem = IDBFactory.prototype.open = () => { throw 1; };"
+    )
+    tab.get_by_text("not saved").wait_for()
     tab.keyboard.type("12")
     assert tab.inner_text("#count").startswith("2 of")
 
@@ -157,12 +169,17 @@ def test_a_file_of_answers_resumes_elsewhere_and_replaces_none_unasked(visit, tm
     tab = visit()
     tab.keyboard.type("34?")
     path = download(tab, tmp_path / "answers.csv")
-    tab.evaluate("localStorage.clear()"), tab.reload(), tab.keyboard.press("1")
-    tab.once("dialog", lambda dialog: dialog.dismiss())
-    assert load(tab, path).startswith("Loaded 2")
-    assert shown_row(tab) == ROWS[3]
-    lines = download(tab, tmp_path / "again.csv").read_text("utf-8-sig").splitlines()
-    assert lines[1:4] == [f'{ROWS[0]},"cat"', f'{ROWS[1]},"sea lion"', f'{ROWS[2]},"?"']
+    tab.once("dialog", lambda dialog: dialog.accept())
+    button(tab, "Overview").click(), button(tab, "Clear all answers").click()
+    tab.keyboard.press("1")
+    asked = []
+    tab.once("dialog", lambda dialog: (asked.append(dialog.message), dialog.dismiss()))
+    assert "not loaded" in load(tab, path)
+    assert f"row {ROWS[0]}." in asked[0]
+    assert given(tab)[:2] == ["cat", "open"]
+    tab.once("dialog", lambda dialog: dialog.accept())
+    assert load(tab, path.rename(tmp_path / "again.csv")).startswith("Loaded 3")
+    assert given(tab)[:4] == ["Éland", "sea lion", "can't tell", "open"]
     (other := tmp_path / "other.csv").write_text(f"row;label\n{ROWS[5]};cat\n{ROWS[0] + 1};cat")
     assert "another plan" in load(tab, other)
     assert tab.inner_text("#count").startswith("3 of")
@@ -194,11 +211,122 @@ def test_a_thousand_classes_are_searched_and_fit_a_phone(visit, tmp_path):
     tab.set_viewport_size({"width": 360, "height": 700})
     assert tab.evaluate("document.documentElement.scrollWidth") <= 360
     tab.keyboard.type("kind 12")
-    assert tab.locator("#classes button").count() == 11
+    assert tab.locator("#classes button").count() == 20
     tab.keyboard.press("Enter"), tab.keyboard.type("nd 500"), button(tab, "Kïnd 500").click()
-    tab.keyboard.type("d 99"), tab.keyboard.press("ArrowDown"), tab.keyboard.press("Enter")
+    tab.keyboard.type("kind 99"), tab.keyboard.press("ArrowDown"), tab.keyboard.press("Enter")
     labels = pd.read_csv(download(tab, tmp_path / "answers.csv")).label
-    assert labels.dropna().tolist() == ["Kïnd 12", "Kïnd 500", "Kïnd 998"]
+    assert labels.dropna().tolist() == ["Kïnd 12", "Kïnd 500", "Kïnd 999"]
+
+
+def test_corrections_land_on_consecutive_rows_and_stray_keys_answer_nothing(visit):
+    tab = visit()
+    for key in ("1", "1", "1", "ArrowLeft", "ArrowLeft", "2", "3"):
+        tab.keyboard.press(key)
+    button(tab, "sea lion").dblclick()
+    tab.keyboard.type("   "), tab.keyboard.press("Enter"), tab.keyboard.press("!")
+    assert given(tab)[:6] == ["cat", "dog", "Éland", "sea lion", "none of these", "open"]
+    tab.keyboard.press("ArrowLeft")
+    assert tab.inner_text("#given") == "Your answer: none of these"
+    tab.keyboard.press("Delete")
+    assert given(tab)[3:5] == ["sea lion", "open"]
+
+
+def test_a_name_is_typed_wherever_the_focus_is_and_found_by_its_words(visit):
+    classes = ["catamaran", "tabby cat", "golden_hamster_baby", "space", *"abcdefghijklmnop"]
+    tab = visit(tn.plan_audit(torch.randn(2000, 20), budget=20, classes=classes))
+    for typed in ("space", "cat", "Hamster, gólden"):
+        tab.click("#item"), tab.keyboard.type(typed), tab.keyboard.press("Enter")
+    tab.keyboard.type("a")
+    enter = "new KeyboardEvent('keydown', {key: 'Enter', keyCode: 229, bubbles: true})"
+    tab.evaluate(f"document.getElementById('search').dispatchEvent({enter})")
+    assert given(tab)[:4] == ["space", "tabby cat", "golden_hamster_baby", "open"]
+
+
+def test_a_page_whose_texts_have_changed_says_which_answers_are_stale(visit):
+    visit().keyboard.type("123")
+    tab = visit(columns={"text": [x + "!" * (i == ROWS[1]) for i, x in enumerate(TEXTS["text"])]})
+    assert f"row {ROWS[1]}." in tab.inner_text("#changed")
+    button(tab, "Clear those answers").click()
+    assert given(tab)[:3] == ["cat", "open", "Éland"]
+    assert tab.locator("#changed").is_hidden()
+
+
+def test_answers_outlast_a_killed_browser(chromium, tmp_path):
+    PLAN.write_page(tmp_path / "check.html")
+    with chromium[0].launch_persistent_context(tmp_path / "profile", **chromium[1]) as context:
+        (tab := context.new_page()).goto((tmp_path / "check.html").as_uri())
+        tab.keyboard.type("1234123")
+        tab.evaluate("restoreFromDisk()")  # It runs after the writes.
+        # What is on the disk while the browser still runs is what a crash would leave.
+        shutil.copytree(
+            tmp_path / "profile",
+            tmp_path / "left",
+            ignore=shutil.ignore_patterns("Single*", "Local Storage"),
+        )
+    with chromium[0].launch_persistent_context(tmp_path / "left", **chromium[1]) as context:
+        (tab := context.new_page()).goto((tmp_path / "check.html").as_uri())
+        tab.get_by_text(f"7 of {len(ROWS)} answered").wait_for()
+        assert shown_row(tab) == ROWS[7]
+
+
+def test_a_download_is_known_by_its_plans_id_on_both_sides(visit, tmp_path):
+    other = plan(budget=12, classes=NAMES, outputs=LOGITS + 1e-3 * CLEAN[:, None] * LOGITS)
+    assert other.rows.equal(PLAN.rows)
+    tab = visit()
+    tab.keyboard.type("12")
+    with tab.expect_download() as started:
+        tab.keyboard.press("Control+s")
+    started.value.save_as(path := tmp_path / started.value.suggested_filename)
+    assert pd.read_csv(path).plan_id[0] in path.name
+    assert "still open" in tab.inner_text("#message")
+    assert "another plan" in load(visit(other), path)
+    with pytest.raises(ValueError, match="another plan's"):
+        other.read_worksheet(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "outcome"),
+    [
+        ("My checks\n\nROW;Label\n{}.0; SEA LION", "Loaded 1"),
+        ('row,label\r\n{},"dog"\r\n', "Loaded 1"),
+        ('row,label\n{},"dog', "cut off"),
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_the_page_loads_what_python_reads(text, outcome, encoding, visit, tmp_path):
+    (tmp_path / "a.csv").write_bytes(text.format(ROWS[0]).encode(encoding))
+    assert outcome in load(visit(), tmp_path / "a.csv")
+
+
+@pytest.mark.filterwarnings("ignore:.*unanswered")
+@pytest.mark.parametrize(
+    "classes",
+    [
+        ["-A", "-a", "+", "'b"],
+        ["?", "unsure", "n/a", "unknown"],
+        ["None of these", "??", "a\r\nb", "-100"],
+    ],
+)
+def test_awkward_classes_come_back_intact(classes, visit, tmp_path):
+    tab = visit(planned := plan(budget=12, classes=classes, labels=None))
+    tab.keyboard.type("1234?!")
+    path = download(tab, tmp_path / "answers.csv")
+    assert planned.read_worksheet(path).answers[:6].tolist() == [0, 1, 2, 3, -100, tn.NONE_OF_THESE]
+    assert load(tab, path).startswith("Loaded 6")
+
+
+def test_on_a_phone_the_buttons_stay_put_and_each_paragraph_has_its_direction(visit):
+    texts = [
+        "BBC: مرحبا بكم في الأخبار\nHello" + " word" * 900 * (row == ROWS[0]) for row in range(2000)
+    ]
+    tab = visit(columns={"text": texts})
+    tab.set_viewport_size({"width": 360, "height": 700})
+    assert [x.get_attribute("dir") for x in tab.locator("#texts dd div").all()] == ["rtl", "ltr"]
+    tab.click("#more")
+    before = button(tab, "cat").bounding_box()
+    tab.keyboard.press("1")
+    assert button(tab, "cat").bounding_box() == before
+    assert tab.locator("#more").is_hidden()
 
 
 def content(planned, folder, **options):
@@ -212,7 +340,7 @@ def test_the_page_holds_no_guess_and_no_class_has_anothers_key(tmp_path):
     assert content(PLAN, tmp_path)["items"][0] == {"row": ROWS[0], "image": None, "texts": []}
     assert content(plan(), tmp_path)["keys"] == list("0123")
     twelve = tn.plan_audit(torch.randn(99, 12), budget=9)
-    assert content(twelve, tmp_path)["keys"] == list("0123456789ab")
+    assert content(twelve, tmp_path)["keys"] == []
 
 
 PIXELS = np.random.default_rng(0).integers(256, size=(6, 5, 3), dtype=np.uint8)
@@ -246,6 +374,20 @@ def test_a_photograph_is_turned_upright_and_shrunk(tmp_path):
     (exif := Image.Exif())[0x0112] = 6
     Image.new("RGB", (1280, 960)).save(tmp_path / "a.jpg", exif=exif)
     assert picture(tmp_path, lambda row: tmp_path / "a.jpg").size == (480, 640)
+
+
+def test_odd_files_of_images_are_shown_upright(tmp_path):
+    grey = PIXELS[..., 0]
+    Image.fromarray(grey).save(tmp_path / "a.tif", tiffinfo={0x0112: 6})
+    forms = (tmp_path / "a.tif", {"bytes": None, "path": str(tmp_path / "a.tif")})
+    with Image.open(tmp_path / "a.tif") as opened:
+        for form in (*forms, opened):
+            shown = picture(tmp_path, dict.fromkeys(ROWS, form)).convert("L")
+            assert np.array_equal(shown, np.rot90(grey, -1))
+    # The orientation 6, and a resolution that is text where a fraction belongs.
+    tags = struct.pack("<HHHIIHHI4sI", 2, 0x0112, 3, 1, 6, 0x011A, 2, 4, b"abc", 0)
+    Image.new("RGB", (8, 4)).save(tmp_path / "a.jpg", exif=b"Exif\0\0II*\0\x08\0\0\0" + tags)
+    assert picture(tmp_path, lambda row: tmp_path / "a.jpg").size == (4, 8)
 
 
 def test_what_cannot_be_written_is_refused(tmp_path, monkeypatch):

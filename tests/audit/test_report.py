@@ -55,25 +55,36 @@ def literal_high(values_at, bound_at):
 def test_the_ends_are_those_of_a_scan_of_the_formulas():
     y = CLEAN.masked_fill(torch.arange(2000) % 15 == 0, -100)
     checked = plan().complete(y)
-    design, report, ceiling = checked.design, checked.report(LOGITS), checked.design.ceiling
+    design, report, most = checked.design, checked.report(LOGITS), checked.design.sample.max_weight
     q = (32 * posteriors(LOGITS.softmax(1), WEAK, design.noise.channel)).round().double() / 32
-    w, rows = torch.zeros(2000).double().index_put((design.rows,), design.weights), design.counted
+    w, rows = (
+        torch.zeros(2000).double().index_put((design.sample.picks,), design.sample.weights),
+        design.sample.counted,
+    )
+
+    chances = design.sample.chances[~rows]
+
+    def trust(share):
+        expected = 1800 * (chances * share).mean()
+        return (expected - 30).clamp(min=0) / (expected + 120)
 
     def mean(f, m):
-        usual, f = m[~rows].mean(), f.double().masked_fill(y < 0, 1)
+        usual, f = (m[~rows] @ chances) / chances.sum(), f.double().masked_fill(y < 0, 1)
 
         def values_at(theta):
             up = 1 - (1 - m) * (1 - theta) / (1 - usual)
             scaled = torch.where(theta < usual, m * theta / usual, up)
+            scaled = theta + trust(1) * (scaled - theta)
             return (scaled + w * (f - scaled) - theta)[:, rows]
 
-        return literal_high(values_at, lambda theta: ceiling - theta)
+        return literal_high(values_at, lambda t: most * (1 - t) + (most - 1) * trust(1) * t)
 
     def recall(c):
-        a = (1 - w) * q[:, 2] + w * torch.where(y < 0, c, y == 2)
+        own = trust(q[~rows, 2])
+        a = own * (1 - w) * q[:, 2] + w * torch.where(y < 0, c, y == 2)
         return literal_high(
             lambda theta: (a * (c.double() - theta))[:, rows],
-            lambda theta: (ceiling * (1 - theta)).maximum((ceiling - 1) * theta),
+            lambda theta: (most * (1 - theta)).maximum(own * (most - 1) * theta),
         )
 
     m = q.gather(1, TOP[:, None])[:, 0]
@@ -134,7 +145,8 @@ def test_it_prints_and_plots_by_name_and_is_frozen():
 
 def test_a_thousand_classes_print_a_short_table():
     logits, clean = simulated_logits(1500, 1000, 0, scale=8)
-    report = tn.plan_audit(logits, budget=60).complete(clean).report(logits)
+    with pytest.warns(tn.SmallSampleWarning, match="classes have under 3 checks.*macro-F1"):
+        report = tn.plan_audit(logits, budget=60).complete(clean).report(logits)
     assert len(report.recall) == 1000
     assert len(str(report).splitlines()) < 30
     assert "980 rarer classes" in str(report)

@@ -11,7 +11,11 @@ from tests.helpers import seeded
 
 
 def weights_of(record):
-    return torch.zeros(2000).double().index_put((record.design.rows,), record.design.weights)
+    return (
+        torch.zeros(2000)
+        .double()
+        .index_put((record.design.sample.picks,), record.design.sample.weights)
+    )
 
 
 @pytest.mark.parametrize("learn", [0, 40, 300])
@@ -24,12 +28,15 @@ def test_every_pick_has_the_weight_that_one_larger_plan_gives(learn, budget, dev
     assert not torch.isin(more.rows.cpu(), first.rows.cpu()).any()
     assert whole.rows.tolist() == sorted(first.rows.tolist() + more.rows.tolist())
     assert whole.answers.cpu().equal(CLEAN[whole.rows.cpu()])
-    assert whole.design.ceiling == pytest.approx(direct.design.ceiling)
-    assert (whole.design.learn, whole.design.draw) == (learn, direct.design.draw)
+    assert whole.design.sample.max_weight == pytest.approx(direct.design.sample.max_weight)
+    assert (whole.design.sample.learn, whole.design.sample.level_offset) == (
+        learn,
+        direct.design.sample.level_offset,
+    )
     # Under one seed, the larger plan has the same rows set aside, and all the first picks.
     shared = torch.isin(whole.rows.cpu(), direct.rows)
     expected = weights_of(direct)[whole.rows.cpu()[shared]]
-    assert torch.allclose(whole.design.weights.cpu()[shared], expected, rtol=1e-3)
+    assert torch.allclose(whole.design.sample.weights.cpu()[shared], expected, rtol=1e-3)
     assert threshold(whole, logits).isfinite()
 
 
@@ -51,7 +58,9 @@ def test_the_weights_stay_unbiased_and_the_sets_cover(sample):
     found = [rounds(seed, sample) for seed in range(100)]
     # Each tolerance is four standard errors.
     assert sum(len(x.rows) for x in found) / 100 == pytest.approx(400, abs=7.5)
-    totals = torch.stack([x.design.weights.sum() / x.design.counted.sum() for x in found])
+    totals = torch.stack(
+        [x.design.sample.weights.sum() / x.design.sample.counted.sum() for x in found]
+    )
     assert totals.mean() == pytest.approx(1, abs=0.02)
     # The APS score of a calibrated model is uniform.
     coverages = torch.stack([threshold(x, generator=seeded(i)) for i, x in enumerate(found)])
@@ -64,7 +73,10 @@ def test_a_second_plan_asks_for_the_gaps_too_and_survives_saving(tmp_path):
     assert first.extend(LOGITS, budget=200).rows.equal(planned.rows[:3])
     (more := first.extend(LOGITS, budget=300)).save(tmp_path / "more")
     more.write_worksheet(tmp_path / "more.csv")
-    rows = [int(line[:-1]) for line in (tmp_path / "more.csv").read_text("utf-8-sig").split()[1:]]
+    rows = [
+        int(line.split(",")[0])
+        for line in (tmp_path / "more.csv").read_text("utf-8-sig").split()[1:]
+    ]
     (tmp_path / "more.csv").write_text("row,label\n" + "\n".join(f"{r},{CLEAN[r]}" for r in rows))
     for twin in (tn.AuditPlan.load(tmp_path / "more"), pickle.loads(pickle.dumps(more))):
         whole = twin.read_worksheet(tmp_path / "more.csv")

@@ -1,6 +1,5 @@
 """The audit's threshold: against a literal walk, and on laws where a wrong reading undercovers."""
 
-import dataclasses
 import math
 import re
 
@@ -11,7 +10,7 @@ from hypothesis import strategies as st
 
 import torchcp_noise as tn
 from tests import literal
-from tests.audit.cases import CLEAN, LOGITS, WEAK, audit, calibrated, plan, threshold
+from tests.audit.cases import CLEAN, LOGITS, WEAK, audit, calibrated, one_in_ten, plan, threshold
 from tests.helpers import quiet, seeded
 from torchcp_noise.correction.built_in import Learnt
 from torchcp_noise.devices import sorting
@@ -37,14 +36,23 @@ def test_it_is_the_literal_walk_in_each_group_with_ties_and_gaps(seed, alpha, ti
     design = planned.design
     scores = torch.cat([tn.LAC()(logits), torch.full((150, 1), math.inf)], 1)
     weights = torch.eye(5, dtype=torch.float64)[design.guesses]
-    for row, answer, weight in zip(design.rows, answers, design.weights, strict=True):
+    for row, answer, weight in zip(
+        design.sample.picks, answers, design.sample.weights, strict=True
+    ):
         weights[row] *= 1 - weight
         weights[row, 4 if answer < 0 else answer] += weight
     for group, own in enumerate(found.reshape(-1)):
-        rows = design.counted & (groups == group)
-        level = alpha * (int(rows.sum()) + 1) - 1 - design.draw * design.ceiling
+        rows = design.sample.counted & (groups == group)
+        level = (
+            alpha * (int(rows.sum()) + 1)
+            - 1
+            - design.sample.level_offset * design.sample.max_weight
+        )
         assert own == literal.walk(
-            scores[rows].tolist(), weights[rows].tolist(), design.ranks[rows].tolist(), level
+            scores[rows].tolist(),
+            weights[rows].tolist(),
+            design.sample.tie_keys[rows].tolist(),
+            level,
         )
 
 
@@ -54,10 +62,10 @@ def test_the_plan_has_the_stated_chances_guesses_and_ceiling():
     likelihood = torch.where(WEAK[:, None] < 0, 1, 0.05 + 0.8 * torch.eye(4)[WEAK.clamp(min=0)])
     posterior = (LOGITS.softmax(1) * likelihood).log().softmax(1)
     doubt = (1 - posterior.amax(1)).double().sqrt()
-    chances = 200 / size * (3 + doubt / doubt[~design.counted].mean()) / 4
-    assert (design.counted.sum(), design.ceiling) == (size, 4 * size / 600)
-    assert torch.allclose(design.weights, 1 / chances[design.rows], rtol=1e-3)
-    assert design.counted[design.rows].all()
+    chances = 200 / size * (3 + doubt / doubt[~design.sample.counted].mean()) / 4
+    assert (design.sample.counted.sum(), design.sample.max_weight) == (size, 4 * size / 600)
+    assert torch.allclose(design.sample.weights, 1 / chances[design.sample.picks], rtol=1e-3)
+    assert design.sample.counted[design.sample.picks].all()
     wrong = plan(labels=(CLEAN + 1) % 4).design
     posterior = (LOGITS.softmax(1) * (0.05 + 0.8 * torch.eye(4)[(CLEAN + 1) % 4])).log().softmax(1)
     assert wrong.guesses.equal(
@@ -65,7 +73,7 @@ def test_the_plan_has_the_stated_chances_guesses_and_ceiling():
     )
     counts = [len(plan(seed).rows) for seed in range(30)]
     assert sum(counts) / 30 == pytest.approx(200, abs=8)  # three standard errors
-    assert len({plan(generator=None).design.draw for _ in range(5)}) == 5
+    assert len({plan(generator=None).design.sample.level_offset for _ in range(5)}) == 5
 
 
 def hostile_coverages(guessed, runs, sample=None):
@@ -82,10 +90,8 @@ def hostile_coverages(guessed, runs, sample=None):
             )
         else:
             rows = (torch.rand(500, generator=generator) < 0.1).nonzero()[:, 0]
-            design = dataclasses.replace(
-                base, rows=rows, weights=torch.full((len(rows),), 10.0).double(), ceiling=10.0,
-                counted=true.bool(), draw=torch.rand((), generator=generator).item(),
-            )  # fmt: skip
+            offset = torch.rand((), generator=generator).item()
+            design = one_in_ten(base, rows, level_offset=offset)
             checked = tn.Audit(design, true[rows])
         with quiet():
             results.append(threshold(checked, outputs, score=lambda _, s=scores: s).clamp(0, 1))
@@ -175,13 +181,13 @@ def test_too_small_a_budget_gives_every_label_and_one_that_would_do():
 def test_unanswered_rows_say_what_they_cost():
     planned = plan()
     answers = CLEAN[planned.rows].index_fill(0, torch.arange(6), -100)
-    cost = planned.design.weights[:6].sum() / 1801
+    cost = planned.design.sample.weights[:6].sum() / 1801
     with pytest.warns(UserWarning, match=f"6 of .* unanswered.*use up {cost:.3f} of alpha"):
         gaps = planned.complete(answers)
     with pytest.warns(UserWarning, match="unanswered"):
         assert threshold(gaps) > threshold()
     with (
-        pytest.warns(tn.SmallSampleWarning, match="use up all"),
+        pytest.warns(tn.SmallSampleWarning, match="6 checks have no answer.*rules out"),
         pytest.warns(UserWarning, match="6 of"),
     ):
         assert threshold(gaps, alpha=0.02) == math.inf
@@ -214,7 +220,7 @@ def test_learning_shrinks_a_biased_models_sets_and_still_covers(device):
         assert sets[:, torch.arange(2000), CLEAN].float().mean() == pytest.approx(
             0.903, abs=0.07 / len(runs) ** 0.5
         )
-    assert (runs[0].design.weights == 0).sum() == 60
+    assert (runs[0].design.sample.weights == 0).sum() == 60
     assert results[60] < 0.8 * results[0]
 
 

@@ -90,7 +90,6 @@ def test_a_loader_with_any_labels_or_none_gives_the_one_shot_threshold(dataset):
         (lambda: tn.ConformalLayer(plan()), "plan.complete"),
         (lambda: tn.ConformalLayer(audit(classes=NAMES), classes=list("abcd")), "planned with"),
         (lambda: tn.ConformalLayer(tn.NoiseModel(torch.eye(4)), method="audit"), "plan_audit"),
-        (lambda: tn.calibrate(LOGITS, WEAK, AUDIT), r"ConformalLayer\(audit\)"),
         (lambda: plan().complete(CLEAN[1:]), "1,999 labels for"),
         (lambda: plan(learn=200), "part of the budget"),
         (lambda: plan(budget=0), "`budget`"),
@@ -110,8 +109,16 @@ def test_answers_out_of_order_get_a_warning():
     planned = plan()
     with pytest.warns(UserWarning, match="no better than chance"):
         planned.complete(CLEAN[planned.rows].flip(0))
-    with pytest.warns(UserWarning, match="different orders"):
-        planned.complete(pd.Series(CLEAN.numpy(), SWAPPED.numpy()))
+    with pytest.warns(UserWarning, match="different orders.*by position"):
+        found = planned.complete(pd.Series(CLEAN.numpy(), range(1999, -1, -1)))
+    assert found.answers.equal(AUDIT.answers)
+
+
+@pytest.mark.parametrize("confidence", [None, 0.9])
+def test_bare_scores_calibrate_like_the_layer(confidence):
+    layer = tn.ConformalLayer(AUDIT, score="lac", confidence=confidence)
+    found = tn.calibrate(tn.LAC()(LOGITS), None, AUDIT, confidence=confidence)
+    assert found.threshold == layer.calibrate(LOGITS).threshold
 
 
 def test_a_plan_is_immutable_and_keeps_no_view_of_its_inputs():

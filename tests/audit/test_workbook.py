@@ -32,13 +32,13 @@ def test_the_workbook_has_text_cells_and_a_list_of_the_classes(tmp_path):
     PLAN.write_worksheet(tmp_path / "a.xlsx", {"=text": TEXTS, "id": torch.arange(2000) + 10**17})
     book = openpyxl.load_workbook(tmp_path / "a.xlsx")
     header, first, *_ = (sheet := book.worksheets[0]).values
-    assert header == ("row", "=text", "id", "label")
-    assert first == (ROWS[0], "=1+1 ? é", str(10**17 + ROWS[0]), None)
+    assert header == ("row", "=text", "id", "label", "plan_id")
+    assert first[:4] == (ROWS[0], "=1+1 ? é", str(10**17 + ROWS[0]), None)
     assert not any(cell.data_type == "f" for page in book for row in page for cell in row)
     assert {cell.number_format for cell in sheet["D"]} == {"@"}
     (rule,) = sheet.data_validations.dataValidation
-    assert (rule.formula1, str(rule.sqref)) == ("classes!$A$1:$A$4", f"D2:D{len(ROWS) + 1}")
-    assert [name for (name,) in book["classes"].values] == CLASSES
+    assert (rule.formula1, str(rule.sqref)) == ("classes!$A$1:$A$5", f"D2:D{len(ROWS) + 1}")
+    assert [name for (name,) in book["classes"].values] == [*CLASSES, "none of these"]
 
 
 def test_classes_that_are_equal_as_numbers_stay_apart(tmp_path):
@@ -66,6 +66,7 @@ def test_a_workbook_warns_of_them_only_if_a_number_was_pasted_in(tmp_path):
         PLAN.read_worksheet(filled(tmp_path / "a.xlsx", D2=1.10))
 
 
+@pytest.mark.filterwarnings("ignore:.*equal numbers")
 @pytest.mark.parametrize("typed", ["2-Jan", "Jan-02", "01/02/26", "2026-01-02", "01.02.2026"])
 def test_a_date_is_named_as_the_cause(typed, tmp_path):
     pd.DataFrame({"row": ROWS, "label": typed}).to_csv(tmp_path / "a.csv")
@@ -84,9 +85,9 @@ def test_three_zeros_are_thousands_unless_every_row_has_them(form, tmp_path):
     assert planned.read_worksheet(tmp_path / "a.csv").answers.equal(CLEAN[planned.rows])
 
 
-@pytest.mark.parametrize("column", [2, 4, 5], ids=["the user's", "label", "added"])
+@pytest.mark.parametrize("column", [2, 4, 6], ids=["the user's", "label", "added"])
 def test_answers_in_any_column_of_a_workbook_are_never_overwritten(column, tmp_path):
-    path = filled(tmp_path / "a.xlsx", column, E1="mine")
+    path = filled(tmp_path / "a.xlsx", column, F1="mine")
     before = path.read_bytes()
     with pytest.raises(FileExistsError, match="left alone"):
         PLAN.write_worksheet(path, {"=text": TEXTS})

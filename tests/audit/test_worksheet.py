@@ -77,7 +77,7 @@ def test_a_legacy_code_page_needs_naming_only_for_the_labels(tmp_path):
     assert read(sheet(encoding="cp1252"), tmp_path, encoding="cp1252").equal(ANSWERS)
 
 
-@pytest.mark.parametrize("cell", ["", "?", "N/A", "none of these"])
+@pytest.mark.parametrize("cell", ["", "?", "N/A", "unsure"])
 def test_an_empty_label_is_no_answer(cell, tmp_path):
     with pytest.warns(UserWarning, match="1 of .* unanswered"):
         assert read(changed(1, 2, cell), tmp_path)[0] == -100
@@ -117,14 +117,17 @@ def test_the_sheet_shows_the_users_columns_as_text_and_no_guess(text, shown, tmp
         {"=text": [text] * 2000, "id": pd.Series(range(2000), range(5, 2005))},
     )
     table = list(csv.reader(io.StringIO((tmp_path / "sheet.csv").read_text("utf-8-sig"))))
-    assert table == [["row", "'=text", "id", "label"], *([str(r), shown, str(r), ""] for r in ROWS)]
+    assert [cells[:-1] for cells in table] == [
+        ["row", "'=text", "id", "label"],
+        *([str(r), shown, str(r), ""] for r in ROWS),
+    ]
 
 
 def test_writing_replaces_a_blank_sheet_and_nothing_else(tmp_path):
     path = tmp_path / "sheet.csv"
     plan(1).write_worksheet(path)
     PLAN.write_worksheet(path)
-    assert path.read_text("utf-8-sig").split()[1:] == [f"{row}," for row in ROWS]
+    assert pd.read_csv(path).row.tolist() == ROWS
     for raw in (*FORMS.values(), b"some other file"):
         path.write_bytes(raw)
         with pytest.raises(FileExistsError, match="left alone"):

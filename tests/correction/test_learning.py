@@ -68,7 +68,7 @@ def test_only_the_answered_learn_checks_take_part():
     rows, labels = audit.training_checks
     assert 120 < len(rows) < 150
     assert labels.equal(CLEAN[rows])
-    assert not audit.design.counted[rows].any()
+    assert not audit.design.sample.counted[rows].any()
     # Other answers, outputs and features everywhere else must change nothing.
     others = torch.ones(ROWS, dtype=torch.bool).index_fill(0, rows, False)
     changed = plan.complete(torch.where(others & (answers >= 0), LOGITS[SEEN].argmax(1), answers))

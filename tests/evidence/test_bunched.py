@@ -113,7 +113,7 @@ def test_where_the_bracket_leaves_doubt_the_exact_count_decides(noise, streamed)
     streamed()
     sheet = ScoreMatrix(awkward_scores(), torch.randint(60, (500,)))
     plain = counted_by(Counter, sheet, noise.channel)
-    values = weight_up_to(sheet.source, sheet.labels, noise.channel, sheet.ascending, (True,))[0]
+    values = weight_up_to(sheet.values, sheet.labels, noise.channel, sheet.ascending, (True,))[0]
     fast = counted_by(BracketCounter, sheet, noise.channel)
     for level in [*values.tolist(), *(values + 1e-3).tolist(), 1e4]:
         assert fast.first_crossing(level) == plain.first_crossing(level)
@@ -157,7 +157,7 @@ def test_each_row_is_scored_once_and_the_scores_are_not_held(method, streamed):
         tn.ConformalLayer(noise, method=method, generator=seeded(0)).calibrate(logits, noisy)
     sampled = 500 * (method is None)
     assert sum(rows) == 3000 + sampled
-    assert sum(len(call.args[0].source) for call in held.call_args_list) == sampled
+    assert sum(len(call.args[0].values) for call in held.call_args_list) == sampled
 
 
 @pytest.mark.parametrize("inputs", ["logits", "probabilities"])

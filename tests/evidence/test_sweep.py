@@ -16,7 +16,7 @@ from torchcp_noise.evidence.cpu import float_table
 from torchcp_noise.evidence.cpu.bunched import FloatCounter
 from torchcp_noise.evidence.cpu.pruned import PrunedCounter
 from torchcp_noise.evidence.matrix import ScoreMatrix
-from torchcp_noise.evidence.walk import random_ranks, slack, weight_up_to
+from torchcp_noise.evidence.walk import random_tie_keys, slack, weight_up_to
 
 CYCLE = torch.eye(8, dtype=torch.float64).roll(1, 0)
 NOISES = {
@@ -37,14 +37,14 @@ SCORES = {
 }
 
 
-def least_from(points, sheet, channel, ranks):
+def least_from(points, sheet, channel, tie_keys):
     """The least G from just below each point on, by a walk over every score."""
     size = len(sheet.labels)
-    rows = zip(sheet.source.tolist(), channel.weights(sheet.labels).tolist(), strict=True)
+    rows = zip(sheet.values.tolist(), channel.weights(sheet.labels).tolist(), strict=True)
     events = {}
     for row, (scores, weights) in enumerate(rows):
         for score, weight in zip(scores, weights, strict=True):
-            key = score, 0 if ranks is None else int(ranks[row])
+            key = score, 0 if tie_keys is None else int(tie_keys[row])
             events[key] = events.get(key, 0) + weight
     keys = sorted(events)
     passed = torch.tensor([0, *(events[key] for key in keys)], dtype=torch.float64).cumsum(0)
@@ -67,11 +67,11 @@ def test_every_level_is_that_of_a_walk_over_all_scores(
     with mock.patch.object(backend, "CPU_CHUNK", chunk):
         data = counted_by(counter, sheet, noise.channel)
         steps = data.walk(seeded(0), floored) if ranked else data.staircase()
-    at_labelled = weight_up_to(*sheet.held, noise.channel, sheet.ascending, (True,))[0]
+    at_labelled = weight_up_to(*sheet.all_rows(), noise.channel, sheet.ascending, (True,))[0]
     torch.testing.assert_close(data.counter.at(sheet.ascending), at_labelled)
-    points = sheet.source.unique()
-    ranks = random_ranks(300, seeded(0), backend.CPU) if ranked else None
-    expected = least_from(points, sheet, noise.channel, ranks)
+    points = sheet.values.unique()
+    tie_keys = random_tie_keys(300, seeded(0), backend.CPU) if ranked else None
+    expected = least_from(points, sheet, noise.channel, tie_keys)
     levels = torch.nn.functional.pad(steps.levels, (0, 1), value=300)
     found = levels[torch.searchsorted(steps.points, points)]
     torch.testing.assert_close(found, expected.floor() if floored else expected, rtol=0, atol=1e-9)
@@ -98,4 +98,4 @@ def test_few_scores_are_left_to_sort():
     sheet = ScoreMatrix(tn.APS()(logits), noisy)
     table = float_table.FloatTable(sheet, noise.channel, torch.arange(5000))
     selection = table.selection(5000, floored=True)
-    assert len(selection.find(sheet.source.flatten())) < 0.1 * sheet.source.numel()
+    assert len(selection.find(sheet.values.flatten())) < 0.1 * sheet.values.numel()

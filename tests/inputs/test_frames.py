@@ -231,7 +231,12 @@ def test_a_worksheet_takes_a_frame_of_columns(frame, tmp_path):
     plan = tn.plan_audit(LOGITS[:3], budget=9)
     plan.write_worksheet(tmp_path / "a.csv", frame({"text": ["a", None, "c"], "id": [7, 8, 9]}))
     lines = (tmp_path / "a.csv").read_text("utf-8-sig").split()
-    assert lines == ["row,text,id,label", "0,a,7,", "1,,8,", "2,c,9,"]
+    assert [line.rpartition(",")[0] for line in lines] == [
+        "row,text,id,label",
+        "0,a,7,",
+        "1,,8,",
+        "2,c,9,",
+    ]
 
 
 @pytest.mark.parametrize("word", ["None", "NA"])

@@ -20,7 +20,7 @@ from torchcp_noise.evidence.counting import Counter
 from torchcp_noise.evidence.cpu.bunched import BracketCounter
 from torchcp_noise.evidence.cpu.pruned import PrunedCounter
 from torchcp_noise.evidence.matrix import ScoreMatrix
-from torchcp_noise.evidence.walk import random_ranks
+from torchcp_noise.evidence.walk import random_tie_keys
 from torchcp_noise.methods.descent import Descent
 from torchcp_noise.methods.descent_by_class import DescentByClass
 from torchcp_noise.methods.table import METHODS
@@ -117,7 +117,7 @@ problems = st.builds(
 def test_both_rules_are_the_literal_walk(problem, alpha):
     (scores, labels, noise), rows = problem, len(problem[0])
     matrix, inverse = noise.matrix.numpy(), noise.inverse
-    keys, weights = random_ranks(rows, seeded(0), scores.device), inverse.T[labels]
+    keys, weights = random_tie_keys(rows, seeded(0), scores.device), inverse.T[labels]
     with quiet():
         marginal, by_class = (
             tn.calibrate(*problem, alpha=alpha, method=method, generator=seeded(0)).threshold
@@ -218,7 +218,7 @@ def test_ties_are_walked_in_a_random_order_however_the_rows_came(by_label):
 
 def test_checking_only_at_the_end_of_a_run_of_ties_undercovers(monkeypatch):
     monkeypatch.setattr(
-        "torchcp_noise.evidence.signed_cdf.random_ranks", lambda n, *_: torch.zeros(n).long()
+        "torchcp_noise.evidence.signed_cdf.random_tie_keys", lambda n, *_: torch.zeros(n).long()
     )
     assert coverage(RR(4, 0.8), 500, 0.95, 800) == pytest.approx(0.897, abs=0.009)
 

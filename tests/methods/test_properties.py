@@ -111,7 +111,7 @@ def test_the_staircase_holds_every_level_even_in_tiny_batches(case):
     with (
         mock.patch.object(backend, "CPU_CHUNK", 4),
     ):
-        points, levels, _ = SignedCDF(ScoreMatrix(scores, labels), noise.channel).staircase()
+        points, levels, _ = SignedCDF.of(ScoreMatrix(scores, labels), noise.channel).staircase()
     arrays = scores.numpy(), labels.numpy(), noise.inverse.numpy()
     for level in range(1, len(scores) + 1):
         assert points[levels < level].max().item() == literal.last_crossing(*arrays, level)

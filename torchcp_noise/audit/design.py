@@ -1,9 +1,8 @@
-"""Which rows are checked, and with what weight."""
+"""All that a plan knows before any row is checked: its sample, and what was said of each row."""
 
-import dataclasses
-import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -13,80 +12,74 @@ from ..devices import backend
 from ..devices.backend import CPU
 from ..evidence.agreement import count_pairs, pair_codes
 from ..inputs.arguments import choice, integer
-from ..inputs.arrays import IGNORE_INDEX
+from ..inputs.arrays import IGNORE_INDEX, as_tensor
 from ..inputs.labels import LabelReader, label_rows
-from ..inputs.names import Naming, check_row_order, read_classes, row_names
+from ..inputs.names import Names, Naming, check_row_order, read_classes, row_names
 from ..inputs.outputs import INPUTS, SORTED_ROWS, check_outputs, looks_sorted, read_outputs, unwrap
 from ..inputs.scales import is_one_probability
 from ..inputs.votes import Votes, commonest
 from ..inputs.warnings import warn
-from ..noise.model import NoiseModel, check_noise
+from ..noise.model import NoiseModel, check_noise, noise_from_saved, saved_noise
+from ..noise.posterior import posteriors
+from ..sampling.drawing import placed_on
+from ..sampling.sample import Sample
 from .guesses import WORKING_EPSILON, Guesses, guess
 
-_MAX_ASIDE = 500
+# Each field's name in a saved file.
+_SAVED_AS = {"weak": "weak", "guesses": "guesses", "tops": "tops"}
+_SAVED_AS |= {"top_probabilities": "chances", "row_names": "row_names"}
 
 
-class Candidates(NamedTuple):
-    """A user's rows, checked: what every design starts from."""
-
-    reader: LabelReader
-    noise: NoiseModel
-    weak: Tensor
-    guesses: Guesses
-    row_names: Tensor
-    device: torch.device
+def renumbered(classes: Tensor, places: list[int]) -> Tensor:
+    """Each class k as ``places[k]``. Negative entries, which mark a gap, stay."""
+    table = torch.tensor(places, device=CPU).to(classes.device)
+    return torch.where(classes < 0, classes, table[classes.clamp(min=0)])
 
 
-def renumbered(classes: Tensor, order: list[int]) -> Tensor:
-    """Class indices as places in ``order``. Negative ones, which mark a gap, stay."""
-    places = torch.tensor(order, device=CPU).argsort().to(classes.device)
-    return torch.where(classes < 0, classes, places[classes.clamp(min=0)])
+def read_mask(where: Any, names: Tensor) -> Tensor:
+    """A user's ``where``, as an ``[N]`` mask on the CPU. ``names`` are the rows' ``row_names``."""
+    check_row_order(names, row_names(where), "the plan's rows and `where`")
+    mask = as_tensor(where, "where")
+    if mask.dtype != torch.bool or mask.shape != names.shape:
+        raise ValueError(
+            f"`where` must be True or False for each of all {len(names):,} rows, but it is "
+            f"{mask.dtype} of shape {list(mask.shape)}."
+        )
+    return mask.to(CPU, copy=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """All that was fixed before any row was checked. N rows were given, and m are to be checked.
+    """A sample of N rows, with what the model and the labeller said of each.
 
     Attributes:
-        reader: how labels are written.
-        noise: the working T.
-        ceiling: w*, which no row's weight could have exceeded.
-        draw: U.
-        rows: ``[m]`` ascending rows to check, on the device that the outputs were on.
-        weights: ``[m]`` values of 1/π, and zero for a row that is only learnt from.
-        counted: ``[N]`` mask of the rows that were not set aside.
-        ranks: ``[N]`` random keys that order equal scores.
+        sample: which rows count, and which are to be checked.
+        reader: the classes, and how labels are written.
+        noise: the working T, a rough model of the weak labels by which guesses are made.
         weak: ``[N]`` weak labels, or ``[N, K]`` votes.
-        guesses, tops, chances: ``[N]`` guesses, top classes and top probabilities when planning.
+        guesses: ``[N]`` guesses at the true class, from the outputs and the weak labels.
+        tops, top_probabilities: ``[N]`` top classes of the model that was planned with.
         row_names: ``[N]`` stand-ins for the index of a frame, or the positions.
     """
 
+    kind: ClassVar[str] = "one label"
+    sample: Sample
     reader: LabelReader
     noise: NoiseModel
-    ceiling: float
-    draw: float
-    rows: Tensor
-    weights: Tensor
-    counted: Tensor
-    ranks: Tensor
     weak: Tensor
     guesses: Tensor
     tops: Tensor
-    chances: Tensor
+    top_probabilities: Tensor
     row_names: Tensor
 
-    @property
-    def learn(self) -> int:
-        """How many of the checks are only learnt from."""
-        return int((self.weights == 0).sum())
-
-    def read_outputs(self, outputs: Any, inputs: str) -> Tensor:
-        """A user's ``[N, K]`` outputs on these rows, checked, with the plan's order of columns."""
+    def read_outputs(self, outputs: Any, inputs: str, any_rows: bool = False) -> Tensor:
+        """A user's checked outputs with the plan's order of columns, by default on its N rows."""
         outputs, inputs = unwrap(outputs), choice(inputs, "inputs", INPUTS)
-        check_row_order(self.row_names, row_names(outputs), "the plan's rows and `outputs`")
         rows = read_outputs(outputs, self.reader.num_classes, 1, inputs)
         values = rows.following(outputs, self.reader.naming).values
-        self.check_count(len(values))
+        if not any_rows:
+            check_row_order(self.row_names, row_names(outputs), "the plan's rows and `outputs`")
+            self.check_count(len(values))
         if inputs == "logits" and is_one_probability(values) and not self.tops.all():
             raise ValueError(
                 "`outputs` is one column of numbers from 0 to 1. Read as logits, they would put "
@@ -95,27 +88,99 @@ class Design:
         check_outputs(values, inputs)
         return values
 
-    def in_order(self, order: list[int]) -> "Design":
-        """The same design for outputs whose column k is this one's column ``order[k]``."""
-        columns = self.reader.naming.columns or ()
-        naming = Naming(tuple(columns[place] for place in order), declared=True)
-        weak = renumbered(self.weak, order) if self.weak.ndim == 1 else self.weak[:, order]
-        return dataclasses.replace(
-            self,
-            reader=self.reader._replace(naming=naming),
-            noise=self.noise.permuted(order, naming),
-            weak=weak,
-            guesses=renumbered(self.guesses, order),
-            tops=renumbered(self.tops, order),
-        )
-
     def check_count(self, count: int) -> None:
         """Refuse another number of rows."""
-        if count != (total := len(self.counted)):
+        if count != self.sample.total:
             raise ValueError(
-                f"The audit was planned on {total:,} rows, but got {count:,}. Pass all of them, "
-                "checked or not and with a weak label or not, in the plan's order."
+                f"The audit was planned on {self.sample.total:,} rows, but got {count:,}. Pass all "
+                "of them, checked or not and with a weak label or not, in the plan's order."
             )
+
+    def _posteriors(self, device: torch.device) -> Iterator[tuple[slice, Tensor]]:
+        """Chunks of the rows, each with its ``[n, K]`` chances of each true class, roughly.
+
+        Of the model's probabilities only the top one is kept, so the rest is spread evenly.
+        """
+        size, channel = self.reader.num_classes, self.noise.channel.to(device)
+        tops, sure, weak = (x.to(device) for x in (self.tops, self.top_probabilities, self.weak))
+        for part in backend.chunks(len(tops), size, device):
+            rest = ((1 - sure[part, None]) / (size - 1)).clamp(min=1e-7).expand(-1, size)
+            probabilities = rest.scatter(1, tops[part, None], sure[part, None])
+            yield part, posteriors(probabilities, weak[part], channel)
+
+    def expected_values(self, table: Tensor) -> Tensor:
+        """``[N]`` guesses at the entries of an ``[N, K]`` table in the true class, on the CPU."""
+        device = backend.wide_device(table.device)
+        parts = [(q * table[part].to(device)).sum(1) for part, q in self._posteriors(device)]
+        return torch.cat(parts).to(CPU).clamp(0, 1)
+
+    def chances_of(self, labels: Tensor) -> Tensor:
+        """``[N]`` guesses at whether these labels are true, on the CPU. A negative one is not."""
+        columns = labels.clamp(min=0)[:, None].to(device := self.tops.device)
+        parts = [q.gather(1, columns[part])[:, 0] for part, q in self._posteriors(device)]
+        return torch.cat(parts).to(CPU) * (labels >= 0)
+
+    def with_classes(self, names: Names, places: list[int]) -> Self:
+        """With class k renumbered as ``places[k]`` among ``names``. Classes may share a place."""
+        naming, size = Naming(names, declared=True), len(names)
+        if size == len(places):
+            noise = self.noise.permuted(sorted(range(size), key=places.__getitem__), naming)
+        else:
+            noise = NoiseModel.randomized_response(size, WORKING_EPSILON)
+        weak = self.weak
+        if weak.ndim == 2:
+            columns = torch.tensor(places, device=CPU).to(weak.device)
+            weak = weak.new_zeros(len(weak), size).index_add_(1, columns, weak)
+        return replace(
+            self,
+            reader=self.reader._replace(num_classes=size, naming=naming),
+            noise=noise,
+            weak=weak if weak.ndim == 2 else renumbered(weak, places),
+            guesses=renumbered(self.guesses, places),
+            tops=renumbered(self.tops, places),
+        )
+
+    def fingerprint(self) -> bytes:
+        """Bytes that differ between plans on other rows."""
+        parts = self.top_probabilities, self.weak, self.row_names
+        return b"".join(part.to(CPU).numpy().tobytes() for part in parts)
+
+    def saved(self) -> tuple[dict[str, Any], dict[str, Tensor | None]]:
+        """Its part of a file's JSON header, and its arrays."""
+        (header, arrays), (described, matrix) = self.sample.saved(), saved_noise(self.noise)
+        arrays |= {key: getattr(self, name) for name, key in _SAVED_AS.items()}
+        return header | self.reader.saved() | described, {**arrays, "matrix": matrix}
+
+    @classmethod
+    def loaded(cls, header: dict[str, Any], arrays: dict[str, Tensor]) -> Self:
+        """From what ``saved`` returned. Raises ValueError if the parts do not fit together."""
+        sample, reader = Sample.loaded(header, arrays), LabelReader.loaded(header)
+        tensors = {name: arrays[key] for name, key in _SAVED_AS.items()}
+        answers = [arrays[key] for key in ("answers", "earlier") if key in arrays]
+        if not (
+            all(len(values) == sample.total for values in tensors.values())
+            and all(values.shape == sample.picks.shape for values in answers)
+            and all((x < reader.num_classes).all() for x in (tensors["guesses"], *answers))
+        ):
+            raise ValueError("its parts do not fit together")
+        return cls(sample, reader, noise_from_saved(header, arrays.get("matrix")), **tensors)
+
+
+class Candidates(NamedTuple):
+    """A user's rows, checked, from which a sample is yet to be drawn."""
+
+    reader: LabelReader
+    noise: NoiseModel
+    weak: Tensor
+    guesses: Guesses
+    row_names: Tensor
+    device: torch.device
+
+    def design(self, sample: Sample) -> Design:
+        """With this sample."""
+        sample, (guesses, _, top) = placed_on(sample, self.device), self.guesses
+        said = self.weak, guesses, top.classes, top.chances.float(), self.row_names
+        return Design(sample, self.reader, self.noise, *said)
 
 
 def read_candidates(
@@ -152,87 +217,7 @@ def read_candidates(
         overruled = weak.ndim == 1 and (weak > 0).sum() > max(20, 0.4 * len(weak))
         if overruled or looks_sorted(values, 20):
             warn(SORTED_ROWS)
-    pairs = count_pairs(pair_codes(guesses.top.classes, commonest(weak), size))
     if working.channel.mostly_keeps_labels:
+        pairs = count_pairs(pair_codes(guesses.top.classes, commonest(weak), size))
         warn_if_reordered(pairs, size, naming.columns, "The weak labels")
     return Candidates(reader, working, weak, guesses, index, values.device)
-
-
-def _uniform(count: int, generator: torch.Generator) -> Tensor:
-    return backend.uniform(count, generator, CPU, torch.float64)
-
-
-def _design(
-    candidates: Candidates,
-    checked: Tensor,
-    weights: Tensor,
-    counted: Tensor,
-    ceiling: float,
-    random: torch.Generator,
-) -> Design:
-    """From ``[N]`` masks and weights."""
-    device, (guesses, _, top) = candidates.weak.device, candidates.guesses
-    rows = checked.to(device).nonzero()[:, 0]
-    ranks = torch.randperm(len(checked), generator=random, device=CPU)
-    return Design(
-        candidates.reader, candidates.noise, ceiling, float(_uniform(1, random)),
-        rows.to(candidates.device), weights.to(device)[rows], counted.to(device), ranks.to(device),
-        candidates.weak, guesses, top.classes, top.chances.float(), candidates.row_names,
-    )  # fmt: skip
-
-
-def set_aside(total: int, learn: int) -> int:
-    """How many of a plan's rows do not count."""
-    return max(min(total // 10, _MAX_ASIDE), learn)
-
-
-def relative_chances(sureness: Tensor, counted: Tensor) -> Tensor:
-    """``[N]`` chances of a pick, over the least that any row can have, before the cap at one."""
-    doubt = (1 - sureness.double()).clamp(min=0).sqrt()
-    usual = (doubt * ~counted).sum() / (~counted).sum().clamp(min=1)
-    return (3 + torch.where(usual > 0, doubt / usual, 1)) / 3
-
-
-def draw_design(
-    candidates: Candidates, budget: int, learn: int, generator: torch.Generator | None
-) -> Design:
-    """Pick about ``budget`` rows, each by its own draw, and the doubtful ones more often."""
-    total, device, random = len(candidates.weak), candidates.weak.device, backend.spawn(generator)
-    if learn >= min(budget, total):
-        raise ValueError(
-            f"learn={learn} leaves nothing to calibrate on, with budget={budget} and {total:,} "
-            "rows. It is part of the budget: try about a quarter of it."
-        )
-    aside = set_aside(total, learn)
-    size, budget = total - aside, budget - learn
-    order = torch.randperm(total, generator=random, device=CPU).to(device)
-    counted = order >= aside
-    least = 3 * budget / (4 * size)
-    chance = (least * relative_chances(candidates.guesses.sureness, counted)).clamp(max=1)
-    picked = (_uniform(total, random).to(device) < chance) & counted
-    ceiling = max(1.0, 4 * size / (3 * budget))
-    weights = (picked / chance).clamp(max=ceiling)
-    return _design(candidates, picked | (order < learn), weights, counted, ceiling, random)
-
-
-def sample_design(
-    candidates: Candidates, rows: Tensor, learn: int, generator: torch.Generator | None
-) -> Design:
-    """Thin a uniform sample of fixed size into independent picks, as the proof needs."""
-    total, random = len(candidates.weak), backend.spawn(generator)
-    if learn >= len(rows):
-        raise ValueError(
-            f"learn={learn} leaves none of the {len(rows)} checked rows to calibrate on."
-        )
-    size, sample = total - learn, len(rows) - learn
-    chance = 1.0 if sample == size else max(sample - 2 * math.sqrt(sample), sample / 2) / size
-    count = int((_uniform(size, random) < chance).sum())
-    # The checked rows in a random order, and then the others: the picks are the first `count`.
-    keys = _uniform(total, random).index_add_(
-        0, rows.to(CPU), -torch.ones(len(rows), dtype=torch.float64, device=CPU)
-    )
-    order = keys.argsort().argsort()
-    counted, checked = order >= learn, order < learn + count
-    return _design(
-        candidates, checked, (checked & counted).double() / chance, counted, 1 / chance, random
-    )

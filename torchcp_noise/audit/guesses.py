@@ -23,6 +23,10 @@ class Guesses(NamedTuple):
     sureness: Tensor
     top: Top
 
+    def doubts(self) -> Tensor:
+        """``[n]`` rough standard deviations of whether the guess is right, on the CPU."""
+        return (1 - self.sureness.to(backend.CPU).double()).clamp(min=0).sqrt()
+
 
 def guess(values: Tensor, inputs: str, weak: Tensor, channel: Channel) -> Guesses:
     """From ``[n, K]`` outputs, their weak labels and the working T."""

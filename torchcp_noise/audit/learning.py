@@ -23,8 +23,8 @@ _SHUFFLES, _CLEAR = 40, 3.0
 
 def training_checks(design: Design, answers: Tensor) -> tuple[Tensor, Tensor]:
     """The rows that were set aside to learn from and have an answer, and those answers."""
-    usable = ((design.weights == 0) & (answers >= 0)).to(design.rows.device)
-    return design.rows[usable], answers.to(design.rows.device)[usable]
+    usable = ((design.sample.weights == 0) & (answers >= 0)).to(design.sample.picks.device)
+    return design.sample.picks[usable], answers.to(design.sample.picks.device)[usable]
 
 
 def learn_correction(
@@ -32,7 +32,7 @@ def learn_correction(
 ) -> Correction:
     """Check the arguments of ``Audit.learn``, and fit on the ``training_checks``."""
     rows, labels = (x.to(CPU) for x in training_checks(design, answers))
-    if design.learn == 0:
+    if design.sample.learn == 0:
         raise ValueError(
             "The plan has no `learn` checks, and learning from the others would void the "
             "guarantee. Set some aside when you plan, as in `plan_audit(..., budget=300, "
@@ -40,7 +40,7 @@ def learn_correction(
         )
     if len(rows) == 0:
         raise ValueError(
-            f"None of the plan's {design.learn:,} `learn` checks has an answer, so there is "
+            f"None of the plan's {design.sample.learn:,} `learn` checks has an answer, so there is "
             "nothing to learn from. Complete the plan with answers for all of `plan.rows`."
         )
     if reordered(design.row_names, row_names(features)):

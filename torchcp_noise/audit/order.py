@@ -39,7 +39,7 @@ def _unrelated(
     ``agreement`` compares the predictions for a mask of the rows with those rows' labels.
     """
     size, answers, weak = design.reader.num_classes, answers.to(CPU), commonest(design.weak.to(CPU))
-    rows, answers = design.rows.to(CPU)[answers >= 0], answers[answers >= 0]
+    rows, answers = design.sample.picks.to(CPU)[answers >= 0], answers[answers >= 0]
     checked = torch.full_like(weak, -1).index_put_((rows,), answers)
     verdicts = []
     for known in (design.tops.to(CPU), weak, checked):
@@ -57,7 +57,7 @@ def _columns_moved(design: Design, answers: Tensor, tops: Tensor, least: float =
     """Warn if a later model's columns seem to be the plan's classes in another order."""
     size, names = design.reader.num_classes, design.reader.naming.columns
     known = {
-        "The checked labels": (tops[design.rows.to(CPU)], answers.to(CPU)),
+        "The checked labels": (tops[design.sample.picks.to(CPU)], answers.to(CPU)),
         "The top classes of the plan's model": (tops, design.tops.to(CPU)),
     }
     return any(
@@ -70,7 +70,7 @@ def _marks(design: Design, top: Top) -> Tensor:
     """``[2, n]`` marks that tell rows apart, then and now: the top class and its probability."""
     device = wide_device(top.classes.device)
     new = 2 * top.classes.to(device) + top.chances.to(device).double()
-    return torch.stack([(2 * design.tops + design.chances.double()).to(device), new])
+    return torch.stack([(2 * design.tops + design.top_probabilities.double()).to(device), new])
 
 
 def same_outputs(design: Design, top: Top) -> bool:

@@ -1,1 +1,1 @@
-"""The scores-only core: `calibrate`, its result, and planning."""
+"""From settings and calibration rows to a threshold. `pipeline.run` shows the steps in order."""

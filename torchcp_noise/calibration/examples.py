@@ -34,8 +34,10 @@ class Examples(NamedTuple):
         kept: Tensor | None,
     ) -> "Examples":
         """From the ``rows`` that were read from ``source``, and a user's ``groups``."""
-        check_row_order(row_names(source), row_names(groups), "the outputs and `groups`")
-        found = None if groups is None else read_groups(groups, rows.shape, rows.values.device)
+        found = None
+        if groups is not None:
+            check_row_order(row_names(source), row_names(groups), "the outputs and `groups`")
+            found = read_groups(groups, rows.shape, rows.values.device)
         return cls(rows.following(source, naming).values, labels, found, kept, len(rows.shape) == 1)
 
     def select(self, rows: Tensor) -> "Examples":

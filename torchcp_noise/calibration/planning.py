@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from ..inputs.arguments import miscoverage, number
+from ..inputs.arguments import miscoverage, number, optional_confidence
 from ..methods.level_rule import MAX_PLANNED_ROWS, LevelRule, least_size
 from ..methods.method import Method
-from ..methods.table import NOISE_METHODS
+from ..methods.table import NOISE_METHODS, MethodName
 from ..noise.model import NoiseModel, check_noise
 
 _MAX_LOOKAHEAD = 100
@@ -17,7 +17,7 @@ def required_samples(
     *,
     alpha: float = 0.1,
     margin: float = 0.01,
-    method: str | Method[Any] = "last_crossing",
+    method: MethodName | Method[Any] = "last_crossing",
     confidence: float | None = None,
 ) -> int:
     """The calibration size at which the method's correction falls to ``margin``.
@@ -35,7 +35,8 @@ def required_samples(
     noise, alpha = check_noise(noise), miscoverage(alpha)
     # A correction above alpha would return every label.
     margin = min(number(margin, "margin", 0, 1, "()"), alpha)
-    rule, confidence = NOISE_METHODS.resolve(method, confidence)
+    confidence = optional_confidence(confidence)
+    rule = NOISE_METHODS.resolve(method, confidence)
 
     def enough(size: int) -> bool:
         return rule.planned(noise, size, alpha, confidence) <= margin * (1 + 1e-9)

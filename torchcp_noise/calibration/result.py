@@ -20,7 +20,7 @@ class Calibration(Versioned):
         threshold: 0-dim, or ``[K]`` for a method that covers each class. With groups, it has a
             first axis with an entry for each. ``+inf`` admits every label.
         correction: the δ that was added to the level 1 − α, shaped like the threshold.
-        alpha: the miscoverage rate asked for.
+        alpha: the miscoverage rate asked for, or a tuple of one for each class.
         method: the method's name.
         num_samples: the number of rows that counted.
         confidence: the chance with which coverage holds for this calibration set, if asked for.
@@ -29,7 +29,7 @@ class Calibration(Versioned):
 
     threshold: Tensor
     correction: Tensor
-    alpha: float
+    alpha: float | tuple[float, ...]
     method: str
     num_samples: int
     confidence: float | None = None
@@ -51,9 +51,10 @@ class Calibration(Versioned):
             return f"[{shown}{', ...' * (values.numel() > 6)}]" if values.ndim else shown
 
         confidence = "" if self.confidence is None else f", confidence={self.confidence:g}"
+        alpha = self.alpha if isinstance(self.alpha, tuple) else f"{self.alpha:g}"
         groups = "" if self.groups is None else f"groups=[{listed(self.groups)}], "
         return (
-            f"Calibration(method={self.method!r}, alpha={self.alpha:g}{confidence}, "
+            f"Calibration(method={self.method!r}, alpha={alpha}{confidence}, "
             f"num_samples={self.num_samples}, {groups}threshold={show(self.threshold)}, "
             f"correction={show(self.correction)})"
         )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..inputs import states
 from ..inputs.labels import LabelReader
-from ..inputs.names import Names, Naming
+from ..inputs.names import Names
 from ..noise.model import NoiseModel, noise_from_saved, saved_noise
 from ..noise.posterior import posteriors
 from .linear import LinearModel
@@ -84,9 +84,7 @@ class FittedCorrection(NamedTuple):
         described, matrix = saved_noise(self.noise)
         header = {
             "inputs": self.inputs,
-            "num_classes": self.reader.num_classes,
-            "naming": self.reader.naming,
-            "ignore_index": self.reader.ignore_index,
+            **self.reader.saved(),
             "feature_names": self.feature_names,
             "shapes": [[[x.shape for x in factors] for factors in m.maps] for m in models],
             **described,
@@ -110,8 +108,7 @@ class FittedCorrection(NamedTuple):
                     raise ValueError(f"`{key}` was cast to {entries[key].dtype}")
             header = states.read_json(entries["settings"])
             plain, *rest = _read_models(header, states.read_floats(entries["coefficients"]))
-            naming, names = Naming.restored(header["naming"]), header["feature_names"]
-            reader = LabelReader(header["num_classes"], naming, header["ignore_index"], gaps=True)
+            reader, names = LabelReader.loaded(header), header["feature_names"]
             noise = noise_from_saved(header, states.read_floats(entries["matrix"]))
             labelled, features = (
                 rest[0] if rest else None,

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import torch_private
+
 CPU = torch.device("cpu")
 WITHOUT_FLOAT64 = frozenset({"mps"})
 
@@ -23,16 +25,14 @@ def is_traced() -> bool:
     tracing = torch.jit.is_tracing  # type: ignore[attr-defined]
     if torch.compiler.is_compiling() or tracing():  # type: ignore[no-untyped-call]
         return True
-    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    return torch_private.is_proxy_traced()
 
 
 def numpy_safe(tensor: Tensor) -> bool:
     """Whether NumPy may read the values: a plain CPU tensor, and nothing that watches torch."""
     if is_traced() or type(tensor) is not Tensor or tensor.device.type != "cpu":
         return False
-    # A dispatch mode, `vmap` or `grad` would not see what NumPy does.
-    modes = torch._C._len_torch_dispatch_stack()
-    return modes == 0 and torch._C._functorch.peek_interpreter_stack() is None
+    return not torch_private.is_watched()
 
 
 def has_float64(device: torch.device) -> bool:
@@ -94,9 +94,9 @@ def cpu_by_default() -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def lasting_tensors() -> Iterator[None]:
-    """Make tensors that outlive the caller's ``inference_mode`` and hold no graph."""
-    with torch.inference_mode(False), torch.no_grad():
+def lasting_tensors(gradients: bool = False) -> Iterator[None]:
+    """Make tensors that outlive the caller's ``inference_mode``, and by default hold no graph."""
+    with torch.inference_mode(False), torch.set_grad_enabled(gradients):
         yield
 
 

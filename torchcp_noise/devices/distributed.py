@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from .backend import CPU, lasting_tensors, spawn
+from .torch_private import uncompiled
 
 T = TypeVar("T")
 
@@ -101,7 +102,7 @@ def own_generator(generator: torch.Generator | None, device: torch.device) -> to
 
 def unwrap_ddp(model: Any, shared: bool) -> Any:
     """The model inside a DDP wrapper, whose own forward would hang on uneven shards."""
-    wrapper = getattr(model, "_orig_mod", model)  # Inside torch.compile.
+    wrapper = uncompiled(model)
     if not isinstance(wrapper, DistributedDataParallel):
         return model
     inner: nn.Module = wrapper.module

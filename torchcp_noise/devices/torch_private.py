@@ -7,6 +7,27 @@ import torch
 from torch import Tensor, nn
 
 
+def is_proxy_traced() -> bool:
+    """Whether ``make_fx`` is recording this call."""
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+
+
+def is_watched() -> bool:
+    """Whether a dispatch mode, ``vmap`` or ``grad`` is active. None sees what NumPy does."""
+    modes = torch._C._len_torch_dispatch_stack()
+    return modes > 0 or torch._C._functorch.peek_interpreter_stack() is not None
+
+
+def extension_file() -> str:
+    """The path of torch's compiled library, through which its OpenMP runtime can be reached."""
+    return str(torch._C.__file__)
+
+
+def uncompiled(model: Any) -> Any:
+    """The module inside what ``torch.compile`` returned. Anything else comes back as it is."""
+    return getattr(model, "_orig_mod", model)
+
+
 def swap_pre_hooks(module: nn.Module, hooks: Mapping[int, Callable[..., None]]) -> None:
     """Replace a module's forward pre-hooks. The compiler cannot trace registering one."""
     module._forward_pre_hooks = hooks  # type: ignore[assignment]

@@ -15,7 +15,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from . import backend
+from . import backend, torch_private
 
 Part = TypeVar("Part")
 Result = TypeVar("Result")
@@ -30,7 +30,7 @@ _MAX_THREADS = 6
 def _thread_limiter() -> Callable[[int], object] | None:
     """OpenMP's limit for the calling thread alone. ``torch.set_num_threads`` would be global."""
     try:
-        return ctypes.CDLL(vars(torch)["_C"].__file__).omp_set_num_threads
+        return ctypes.CDLL(torch_private.extension_file()).omp_set_num_threads
     except (OSError, AttributeError):
         return None
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..devices import backend, sorting, workers
-from ..noise.channel import Channel, Dense
+from ..noise.channel import Channel
 from ..probabilities import Top, lowest_two
 
 BUCKETS = 256
@@ -101,7 +101,7 @@ class Agreement:
 
     def __init__(self, channel: Channel, device: torch.device, bounded: bool = False) -> None:
         device, size = backend.wide_device(device), channel.num_classes
-        self._channel, self._width = channel.to(device), size if isinstance(channel, Dense) else 1
+        self._channel, self._width = channel.to(device), 1 if channel.uniform else size
         # Rows and hits by bucket and top class, excess by bucket, top classes, labels, and totals.
         self._lengths = [BUCKETS * self._width, BUCKETS * self._width, BUCKETS, size, size, 3]
         self.table = torch.zeros(sum(self._lengths), dtype=torch.float64, device=device)

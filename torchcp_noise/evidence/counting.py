@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..noise.channel import Channel, RandomizedResponse
+from ..noise.channel import Channel
 from .histogram import Histogram, bin_of
 from .matrix import ScoreMatrix
 from .sweep import Selection, Sweep, bins_that_matter
@@ -27,7 +27,7 @@ class Counter:
 
     def at(self, points: Tensor) -> Tensor:
         """G at ascending points, to within 10⁻⁴ n."""
-        return weight_up_to(*self.matrix.held, self.channel, points, (True,))[0]
+        return weight_up_to(*self.matrix.all_rows(), self.channel, points, (True,))[0]
 
     def first_crossing(self, level: float, discount: float) -> Tensor:
         """As ``Evidence.first_crossing``."""
@@ -38,27 +38,30 @@ class Counter:
         """As ``Evidence.peak``."""
         return self._at_labelled[1].max()
 
-    def staircase(self, ranks: Tensor | None, floored: bool, level: int | None) -> Staircase:
+    def staircase(self, tie_keys: Tensor | None, floored: bool, level: int | None) -> Staircase:
         """The staircase of G.
 
         Args:
-            ranks: ``[n]`` keys that order the rows whose scores tie. Without, they count at once.
+            tie_keys: ``[n]`` keys that order the rows whose scores tie. Without, they count at
+                once.
             floored: round the levels down.
             level: the only level that it need be right about, if there is just one.
         """
-        if not isinstance(self.channel, RandomizedResponse):
-            return self.sweep(ranks, floored, level)
-        limits = self._at_labelled[0] if ranks is None else self._before_labelled(ranks)
+        if not self.channel.uniform:
+            return self.sweep(tie_keys, floored, level)
+        limits = self._at_labelled[0] if tie_keys is None else self._before_labelled(tie_keys)
         return Staircase.from_limits(self.matrix.ascending, limits, [self.size], floored=floored)
 
     @cached_property
     def _at_labelled(self) -> Tensor:
         """``[2, n]`` values of G just below the ascending labelled scores, and at them."""
-        return weight_up_to(*self.matrix.held, self.channel, self.matrix.ascending, (False, True))
+        return weight_up_to(
+            *self.matrix.all_rows(), self.channel, self.matrix.ascending, (False, True)
+        )
 
-    def _before_labelled(self, ranks: Tensor) -> Tensor:
-        """G just before the ascending labelled scores, with ties in the order of the ranks."""
-        held, order = self.matrix.held, Order(ranks, False, self.matrix.ascending)
+    def _before_labelled(self, tie_keys: Tensor) -> Tensor:
+        """G just before the ascending labelled scores, with ties in the order of the tie_keys."""
+        held, order = self.matrix.all_rows(), Order(tie_keys, False, self.matrix.ascending)
         keys = order.keys(held.labelled(), slice(None)).sort().values
         return weight_up_to(*held, self.channel, keys, (False,), order)[0]
 
@@ -79,12 +82,12 @@ class Counter:
     @cached_property
     def histogram(self) -> Histogram:
         """Bounds G inside each of some coarse bins."""
-        bins = min(_MAX_BINS, max(256, self.matrix.source.numel()))
+        bins = min(_MAX_BINS, max(256, self.matrix.values.numel()))
         histogram = Histogram(bins, self.channel, self.matrix.device)
-        histogram.add(*self.matrix.held)
+        histogram.add(*self.matrix.all_rows())
         return histogram
 
-    def sweep(self, ranks: Tensor | None, floored: bool, level: int | None) -> Staircase:
+    def sweep(self, tie_keys: Tensor | None, floored: bool, level: int | None) -> Staircase:
         """The ``staircase`` for any T. The histogram shows which scores must be sorted for it."""
         bins = self.histogram.bins
         wanted, elsewhere = bins_that_matter(*self.histogram.signed(), self.size, floored, level)
@@ -92,4 +95,4 @@ class Counter:
             lambda scores: wanted.take(bin_of(scores, bins)).nonzero()[:, 0],
             lambda scores: elsewhere.take(bin_of(scores, bins)),
         )
-        return Sweep(self.matrix, self.channel, selection, ranks).staircase(floored)
+        return Sweep(self.matrix, self.channel, selection, tie_keys).staircase(floored)

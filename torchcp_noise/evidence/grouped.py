@@ -62,15 +62,11 @@ class GroupedRows(Grouped):
 
     def parts(self) -> Iterator[Evidence]:
         for rows in sorting.stable_order(self._member_of).split(self.sizes):
-            yield SignedCDF(self._rows.matrix.select(rows), self._rows.channel, self._walks)
+            yield SignedCDF.of(self._rows.matrix.select(rows), self._rows.channel, self._walks)
 
     def _staircase(self, scores: Tensor, labels: Tensor, channel: Channel) -> Staircase:
-        if isinstance(channel, RandomizedResponse):
-            rows = torch.arange(len(labels), device=labels.device)
-            points = scores.gather(1, labels[:, None])[:, 0]
-        else:
-            rows, classes = (channel.weights(labels) > 0).nonzero(as_tuple=True)
-            points = scores[rows, classes]
+        rows, classes = channel.positive_places(labels)
+        points = scores[rows, classes]
         ascending = sorting.stable_order(points)
         order = Order(self._member_of, True, points[ascending])
         place = ascending[sorting.stable_order(self._member_of[rows[ascending]])]
@@ -82,11 +78,11 @@ class GroupedRows(Grouped):
         return Staircase.from_limits(points, limits, self.sizes, groups)
 
     def staircase(self, level: int | None = None) -> Staircase:
-        rows, size = self._rows, self._rows.matrix.source.numel()
-        large = backend.numpy_safe(rows.matrix.source) and size >= _LARGE_GROUP * len(self.sizes)
-        if size > _MAX_SCORES and (large or not isinstance(rows.channel, RandomizedResponse)):
+        rows, size = self._rows, self._rows.matrix.values.numel()
+        large = backend.numpy_safe(rows.matrix.values) and size >= _LARGE_GROUP * len(self.sizes)
+        if size > _MAX_SCORES and (large or not rows.channel.uniform):
             return super().staircase()
-        return self._staircase(*rows.matrix.held, rows.channel)
+        return self._staircase(*rows.matrix.all_rows(), rows.channel)
 
     def labelled_staircase(self) -> Staircase:
         matrix = self._rows.matrix
@@ -99,5 +95,5 @@ def exact_evidence(
     matrix: ScoreMatrix, channel: Channel, groups: Groups | None, walks: bool
 ) -> tuple[Data, Evidence]:
     """What a method solves on, and the evidence of all rows, which the checks read."""
-    pooled = SignedCDF(matrix, channel, walks and groups is None)
+    pooled = SignedCDF.of(matrix, channel, walks and groups is None)
     return pooled if groups is None else GroupedRows(pooled, groups, walks), pooled

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..devices import workers
 from ..devices.backend import CPU, chunks
-from ..noise.channel import Channel, Dense, RandomizedResponse
+from ..noise.channel import Channel
 
 # Distances from 0 and from 1 are resolved between these, which are 64 octaves of float32 bits.
 _NEAREST, _FARTHEST = 2.0**-40, 2.0**24
@@ -101,16 +101,13 @@ class Histogram:
         index = index.flatten()
         table[0].scatter_add_(0, index, one.expand(len(index)))
         table[1].scatter_add_(0, own, one.expand(len(own)))
-        if isinstance(self.channel, Dense):
+        if not self.channel.uniform:
             weights = self.channel.weights(labels).flatten()
             add_by_sign(table[2:], index, weights, self.bins)
 
     def signed(self) -> tuple[Tensor, Tensor]:
         """``[bins]`` positive and negative weight."""
-        if isinstance(self.channel, RandomizedResponse):
-            others = self.counts - self.labelled
-            return self.channel.diagonal * self.labelled, self.channel.off_diagonal * others
-        return self.table[2], self.table[3]
+        return self.channel.signed_weights(self.table)
 
     def profile(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """G entering each bin, G leaving it, and the least and most that G can be inside it."""

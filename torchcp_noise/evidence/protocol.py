@@ -64,7 +64,6 @@ class Evidence(Staircases, Protocol):
     def sizes(self) -> list[int]:
         return [self.num_samples]
 
-    @property
     def agreement(self) -> Agreement:
         """How the labels agree with the model."""
 

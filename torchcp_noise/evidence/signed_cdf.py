@@ -1,10 +1,12 @@
 """The signed CDF, exact over all n·K scores."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
 from ..devices import backend, sorting, workers
-from ..noise.channel import Channel, RandomizedResponse, weighted_hits
+from ..noise.channel import Channel, weighted_hits
 from .agreement import Agreement
 from .counting import Counter
 from .cpu import float_table
@@ -12,7 +14,7 @@ from .cpu.bunched import BracketCounter, FloatCounter
 from .cpu.pruned import PrunedCounter
 from .matrix import ScoreMatrix
 from .protocol import Evidence, sample_capacity
-from .walk import Staircase, random_ranks
+from .walk import Staircase, random_tie_keys
 
 # On a CPU, more scores than this are not worth searching one by one. A dense T weighs each.
 _MAX_PLAIN, _DENSE_COST = 1 << 21, 64
@@ -20,8 +22,8 @@ _MAX_PLAIN, _DENSE_COST = 1 << 21, 64
 
 def choose_counter(matrix: ScoreMatrix, channel: Channel, walks: bool) -> type[Counter]:
     """The fastest way to count. All give the same answers. ``walks`` if a staircase is wanted."""
-    size = matrix.source.numel()
-    cost = size if isinstance(channel, RandomizedResponse) else size * _DENSE_COST
+    size = matrix.values.numel()
+    cost = size if channel.uniform else size * _DENSE_COST
     if not backend.numpy_safe(matrix.labels) or cost <= _MAX_PLAIN:
         return Counter
     if size > _MAX_PLAIN and float_table.suits(matrix):
@@ -30,20 +32,24 @@ def choose_counter(matrix: ScoreMatrix, channel: Channel, walks: bool) -> type[C
 
 
 class SignedCDF(Evidence):
-    """The ``Evidence`` of a score matrix. ``walks`` if a staircase will be asked of it."""
+    """The ``Evidence`` of a score matrix, whose ``counter`` answers the questions about G."""
 
-    def __init__(self, matrix: ScoreMatrix, channel: Channel, walks: bool = False) -> None:
-        self.matrix, self.channel = matrix, channel.to(matrix.device)
-        self.num_samples = size = len(matrix.labels)
-        counts = matrix.labels.new_zeros(channel.num_classes, dtype=torch.float64)
-        self.label_counts = counts.scatter_add_(0, matrix.labels, counts.new_ones(1).expand(size))
-        self.counter = choose_counter(matrix, self.channel, walks)(matrix, self.channel)
+    def __init__(self, counter: Counter, label_counts: Tensor) -> None:
+        self.counter, self.label_counts = counter, label_counts
+        self.matrix, self.channel, self.num_samples = counter.matrix, counter.channel, counter.size
 
-    @property
+    @classmethod
+    def of(cls, matrix: ScoreMatrix, channel: Channel, walks: bool = False) -> Self:
+        """From scores and T. ``walks`` if a staircase will be asked for."""
+        channel, labels = channel.to(matrix.device), matrix.labels
+        counts = labels.new_zeros(channel.num_classes, dtype=torch.float64)
+        counts.scatter_add_(0, labels, counts.new_ones(1).expand(len(labels)))
+        return cls(choose_counter(matrix, channel, walks)(matrix, channel), counts)
+
     def agreement(self) -> Agreement:
         found, top = Agreement(self.channel, self.matrix.device), self.matrix.top()
         if top is None:
-            found.add_scores(*self.matrix.held)
+            found.add_scores(*self.matrix.all_rows())
         else:
             found.add(top, self.matrix.labels)
         return found
@@ -63,8 +69,8 @@ class SignedCDF(Evidence):
         return self.counter.staircase(None, True, level)
 
     def walk(self, generator: torch.Generator | None, floored: bool) -> Staircase:
-        ranks = random_ranks(self.num_samples, generator, self.matrix.device)
-        return self.counter.staircase(ranks, floored, None)
+        tie_keys = random_tie_keys(self.num_samples, generator, self.matrix.device)
+        return self.counter.staircase(tie_keys, floored, None)
 
     def labelled_staircase(self) -> Staircase:
         points = self.matrix.ascending.unique_consecutive()
@@ -76,9 +82,9 @@ class SignedCDF(Evidence):
     def sample(self, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
         capacity = sample_capacity(self.channel.num_classes)
         if self.num_samples <= capacity:
-            return self.matrix.held
+            return self.matrix.all_rows()
         keys = backend.uniform(self.num_samples, generator, self.matrix.device)
-        return self.matrix.select(keys.topk(capacity, largest=False).indices).held
+        return self.matrix.select(keys.topk(capacity, largest=False).indices).all_rows()
 
     def coverage(self, threshold: Tensor) -> Tensor:
         return self.counter.at(threshold[None])[0] / self.num_samples
@@ -91,6 +97,6 @@ class SignedCDF(Evidence):
             return torch.stack([hits.sum(), sets.sum().double()])
 
         parts = backend.chunks(self.num_samples, self.channel.num_classes, self.matrix.device)
-        totals = torch.stack(list(workers.each_chunk(count, parts, self.matrix.source)))
+        totals = torch.stack(list(workers.each_chunk(count, parts, self.matrix.values)))
         coverage, size = totals.sum(0) / self.num_samples
         return coverage, size

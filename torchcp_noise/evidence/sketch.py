@@ -37,7 +37,6 @@ class Sketch(Evidence):
         self.scores = torch.zeros(capacity, size, dtype=dtype, device=device)
         self.labels = torch.zeros(capacity, dtype=torch.int64, device=device)
 
-    @property
     def agreement(self) -> Agreement:
         return self._agreement
 
@@ -46,8 +45,8 @@ class Sketch(Evidence):
         return [
             self.histogram.table,
             self.label_counts,
-            self.agreement.table,
-            self.agreement.pair_counts,
+            self._agreement.table,
+            self._agreement.pair_counts,
         ]
 
     def add_sums(self, sums: list[Tensor]) -> None:
@@ -79,16 +78,16 @@ class Sketch(Evidence):
     def pack(self) -> dict[str, Any]:
         """All that ``add`` has accumulated, as plain values."""
         names = ("label_counts", "num_samples", "keys", "scores", "labels")
-        tables = {"table": self.histogram.table, "agreement": self.agreement.table}
-        tables["pair_counts"] = self.agreement.pair_counts
+        tables = {"table": self.histogram.table, "agreement": self._agreement.table}
+        tables["pair_counts"] = self._agreement.pair_counts
         return tables | {name: getattr(self, name) for name in names}
 
     def unpack(self, state: dict[str, Any]) -> None:
         """Take up what ``pack`` returned."""
         state = dict(state)
         self.histogram.table = state.pop("table")
-        self.agreement.table = state.pop("agreement", self.agreement.table)
-        self.agreement.pair_counts = state.pop("pair_counts", self.agreement.pair_counts)
+        self._agreement.table = state.pop("agreement", self._agreement.table)
+        self._agreement.pair_counts = state.pop("pair_counts", self._agreement.pair_counts)
         vars(self).update(state)
 
     def _edges(self) -> Tensor:

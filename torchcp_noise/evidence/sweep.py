@@ -80,13 +80,13 @@ def _ranges(parts: Sequence[_Entries]) -> list[list[_Entries]]:
 
 
 class Sweep:
-    """Sorts the selected scores. With ``ranks``, rows whose scores tie come in that order."""
+    """Sorts the selected scores. With ``tie_keys``, rows whose scores tie come in that order."""
 
     def __init__(
-        self, matrix: ScoreMatrix, channel: Channel, selection: Selection, ranks: Tensor | None
+        self, matrix: ScoreMatrix, channel: Channel, selection: Selection, tie_keys: Tensor | None
     ) -> None:
         self._matrix, self._channel, self._selection = matrix, channel, selection
-        self._ranks = None if ranks is None else ranks.int()
+        self._tie_keys = None if tie_keys is None else tie_keys.int()
 
     def _found(self, part: slice) -> _Entries:
         scores, columns = self._matrix.rows(part)
@@ -96,23 +96,23 @@ class Sweep:
         return _Entries(scores.take(places), weights, rows.int() + part.start)
 
     def _gathered(self) -> list[list[_Entries]]:
-        source = self._matrix.source
-        parts = list(backend.chunks(len(source), source.shape[1], self._matrix.device))
+        values = self._matrix.values
+        parts = list(backend.chunks(len(values), values.shape[1], self._matrix.device))
         if len(parts) == 1:
             return [[self._found(parts[0])]]
-        return _ranges(list(workers.each_chunk(lambda x: _merged(self._found(x)), parts, source)))
+        return _ranges(list(workers.each_chunk(lambda x: _merged(self._found(x)), parts, values)))
 
     def _events(self, pieces: list[_Entries]) -> tuple[Tensor, Tensor, Tensor]:
         """A range's ascending points, G before each less all earlier ranges, and its own total."""
         scores, weights, rows = map(torch.cat, zip(*pieces, strict=True))
-        if self._ranks is None:
+        if self._tie_keys is None:
             order = sorting.stable_order(scores)
         else:
-            order = sorting.stable_order(self._ranks.index_select(0, rows))
+            order = sorting.stable_order(self._tie_keys.index_select(0, rows))
             order = order.index_select(0, sorting.stable_order(scores.index_select(0, order)))
         scores, weights = scores.index_select(0, order), weights.index_select(0, order)
         repeated = scores[1:] == scores[:-1]
-        if self._ranks is not None:
+        if self._tie_keys is not None:
             repeated &= rows.index_select(0, order).diff() == 0
         del rows, order
         passed = pad(weights.cumsum_(0), (1, 0))
@@ -125,7 +125,7 @@ class Sweep:
         """The staircase, rounded down if ``floored``."""
         size, parts = len(self._matrix.labels), []
         earlier = self._matrix.labels.new_zeros((), dtype=torch.float64)
-        ranges = workers.each_chunk(self._events, self._gathered(), self._matrix.source)
+        ranges = workers.each_chunk(self._events, self._gathered(), self._matrix.values)
         for points, limits, total in ranges:
             parts.append(
                 Staircase.from_limits(points, limits.add_(earlier), [size], floored=floored)

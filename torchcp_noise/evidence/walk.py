@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..devices import backend, sorting, workers
-from ..noise.channel import Channel, RandomizedResponse
+from ..noise.channel import Channel
 
 # Scores that are sorted together when they are counted, unless the points are more still.
 _COUNTED_CHUNK = 1 << 19
@@ -101,7 +101,7 @@ class Staircase(NamedTuple):
         )
 
 
-def random_ranks(size: int, generator: torch.Generator | None, device: torch.device) -> Tensor:
+def random_tie_keys(size: int, generator: torch.Generator | None, device: torch.device) -> Tensor:
     """``[size]`` distinct keys that order equal scores."""
     return torch.randperm(size, generator=backend.spawn(generator), device=backend.CPU).to(device)
 
@@ -110,7 +110,7 @@ class Order(NamedTuple):
     """Orders scores together with an integer tag of their row, as one int64 key.
 
     Attributes:
-        tags: ``[n]`` groups, which count before the score, or ranks, which break its ties.
+        tags: ``[n]`` groups, which count before the score, or tie_keys, which break its ties.
         tag_first: whether the tags are groups.
         reference: ascending scores. A float64 score compares exactly with these alone.
     """
@@ -156,14 +156,14 @@ def weight_up_to(
         entries, weights = keys(scores[part], part), channel.weights(labels[part])
         return torch.stack([sorting.sum_up_to(entries, weights, points, side) for side in sides])
 
-    two_weights = isinstance(channel, RandomizedResponse)
     scale = max(_COUNTED_CHUNK, 2 * len(points)) // (1 << 18)
     parts = backend.chunks(len(scores), scores.shape[1], scores.device, scale)
     total = points.new_zeros((len(sides), len(points)), dtype=torch.float64)
-    for found in workers.each_chunk(counted if two_weights else weighed, parts, scores):
+    for found in workers.each_chunk(counted if channel.uniform else weighed, parts, scores):
         total += found
-    if not isinstance(channel, RandomizedResponse):
-        return total
-    # Only two weights occur, so counts are enough.
-    own = keys(scores.gather(1, labels[:, None])[:, 0], slice(None))
-    return channel.total_weight(total, sorting.count_up_to(own, points, sides))
+
+    def labelled() -> Tensor:
+        own = keys(scores.gather(1, labels[:, None])[:, 0], slice(None))
+        return sorting.count_up_to(own, points, sides)
+
+    return channel.total_weight(total, labelled)

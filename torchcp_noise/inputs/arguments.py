@@ -2,10 +2,16 @@
 
 import math
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
+
+ONE_ALPHA = (
+    "`alpha` must be one number, unless the method covers each class, as 'audit_by_class' and "
+    "'descent_by_class' do. For sets at several rates, calibrate once with a method that has "
+    "p-values, such as 'last_crossing', and take `layer.p_values(outputs) > alpha`."
+)
 
 
 def number(value: Any, name: str, low: float, high: float, ends: str = "[]") -> float:
@@ -37,17 +43,25 @@ def integer(value: Any, name: str, low: int, high: int | None = None) -> int:
     return result
 
 
+def is_several(value: Any) -> bool:
+    """Whether this is a collection, and not one number."""
+    listing = isinstance(value, list | tuple | set | range | Mapping)
+    return listing or math.prod(getattr(value, "shape", ())) > 1
+
+
 def miscoverage(alpha: Any) -> float:
     """``alpha`` as a float strictly between 0 and 1."""
-    if isinstance(alpha, list | tuple | set | range) or math.prod(getattr(alpha, "shape", ())) > 1:
-        raise ValueError(
-            "`alpha` must be one number. For several, calibrate once with a method that has "
-            "p-values, such as 'last_crossing', and take `layer.p_values(outputs) > alpha`."
-        )
+    if is_several(alpha):
+        raise ValueError(ONE_ALPHA)
     try:
         return number(alpha, "alpha", 0, 1, "()")
     except ValueError as error:
         raise ValueError(f"{error} For 90% coverage, pass alpha=0.1.") from None
+
+
+def optional_confidence(confidence: Any) -> float | None:
+    """``confidence`` as a float strictly between 0 and 1, or None."""
+    return None if confidence is None else number(confidence, "confidence", 0, 1, "()")
 
 
 def choice(value: Any, name: str, valid: Collection[str]) -> str:

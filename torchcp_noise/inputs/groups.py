@@ -1,4 +1,4 @@
-"""The public edge for groups: one integer or string for each row."""
+"""The public edge for groups and clusters: one integer or string for each row."""
 
 import datetime
 from collections.abc import Iterable
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..devices.backend import CPU
-from .arrays import as_cells, as_tensor, factorize
+from .arrays import as_cells, as_tensor, factorize, first_true
 from .names import Names
 
 
@@ -57,9 +57,13 @@ def spread(groups: Tensor, shape: tuple[int, ...]) -> Tensor:
     return groups.flatten()
 
 
+def _lists_tensors(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) > 0 and isinstance(value[0], Tensor)
+
+
 def read_groups(groups: Any, shape: tuple[int, ...], device: torch.device) -> Groups:
     """The groups of the rows of outputs whose shape, without the class axis, is ``shape``."""
-    if isinstance(groups, list | tuple) and groups and isinstance(groups[0], Tensor):
+    if _lists_tensors(groups):
         groups = as_tensor(groups, "groups")
     distinct, codes = factorize(as_cells(groups, "groups"))
     codes = spread(codes, shape)
@@ -75,3 +79,23 @@ def read_groups(groups: Any, shape: tuple[int, ...], device: torch.device) -> Gr
             )
     names = union([distinct])
     return Groups(names, Groups(tuple(distinct), codes).renamed(names).to(device))
+
+
+def read_clusters(ids: Any, count: int) -> Tensor:
+    """``[count]`` numbers from zero for a user's cluster ids, in the order of their first rows."""
+    cells = as_cells(as_tensor(ids, "clusters") if _lists_tensors(ids) else ids, "clusters")
+    if cells.shape not in ((count,), (count, 1)):
+        raise ValueError(
+            f"`clusters` has shape {list(cells.shape)}. Pass one id for each of the {count:,} rows."
+        )
+    distinct, codes = factorize(cells.reshape(-1))
+    blanks = [code for code, name in enumerate(distinct) if name is None or not str(name).strip()]
+    if (row := first_true(torch.isin(codes, codes.new_tensor(blanks)))) is not None:
+        raise ValueError(
+            f"Row {row} of `clusters` has no id. Give every row one. Rows of unknown origin may "
+            "depend on any others, so it is safest to leave them out."
+        )
+    # One numbering for all kinds of id, so that a seed gives the same plan for each.
+    firsts = codes.new_full((len(distinct),), count)
+    firsts.scatter_reduce_(0, codes, torch.arange(count, device=CPU), "amin")
+    return firsts.argsort().argsort()[codes]

@@ -5,6 +5,7 @@ from collections.abc import Sized
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from . import frames
@@ -13,6 +14,7 @@ from .arrays import (
     as_cells,
     as_tensor,
     concrete,
+    factorize,
     first_true,
     holds_rows,
     is_gap,
@@ -92,6 +94,16 @@ class LabelReader(NamedTuple):
         size, names = sized_classes(num_classes, classes)
         return cls(size, Naming.of(names))
 
+    def saved(self) -> dict[str, Any]:
+        """Its part of a JSON header."""
+        return {name: getattr(self, name) for name in ("num_classes", "naming", "ignore_index")}
+
+    @classmethod
+    def loaded(cls, header: dict[str, Any]) -> "LabelReader":
+        """From what ``saved`` returned. It takes gaps, as every reader that is saved does."""
+        naming = Naming.restored(header["naming"])
+        return cls(header["num_classes"], naming, header["ignore_index"], gaps=True)
+
     def following(self, *labels: Any) -> "LabelReader":
         """If nothing names the columns yet, the first of these that has a name for each does."""
         given = (Naming(x.classes) if isinstance(x, Votes) else Naming.of(None, x) for x in labels)
@@ -121,9 +133,7 @@ class LabelReader(NamedTuple):
         if isinstance(labels, Votes):
             rows = len(labels) if shape is None else math.prod(shape)
             return (draws or VoteDraws(None)).one_of(self.counts(labels, rows, name))
-        labels = unmasked(concrete(labels), self.ignore_index)
-        _refuse_ragged(labels, name)
-        columns, values = column_names(labels), self._array(labels, name)
+        columns, values = self._array(labels, name)
         values = values.reshape(1) if values.ndim == 0 else values
         shape = tuple(values.shape[:1]) if shape is None else shape
         index_shape, column_shape, one_hot_shape = (
@@ -158,16 +168,41 @@ class LabelReader(NamedTuple):
             return placed
         return placed.double().masked_fill(values[:, nulls].bool().any(1, True), self.ignore_index)
 
+    def recognized(self, labels: Any, count: int) -> Tensor | None:
+        """``[count]`` indices, with −100 for whatever is no class. None if these are no labels."""
+        if isinstance(labels, Tensor) and labels.shape == (count, self.num_classes):
+            return labels.float().argmax(1).masked_fill(~is_one_hot(labels), IGNORE_INDEX)
+        listing = isinstance(labels, list | tuple) and all(
+            np.isscalar(x) or x is None for x in labels
+        )
+        if not (listing or isinstance(labels, Tensor | np.ndarray) or frames.is_tabular(labels)):
+            return None
+        cells = as_cells(labels, "labels")
+        if cells.size != count or holds_rows(cells):
+            return None
+        names = self.naming.classes or ()
+        numbered = any(not isinstance(name, str) for name in names)
+        lookup: dict[Any, int] = {} if numbered else {k: k for k in range(self.num_classes)}
+        lookup |= {name: place for place, name in enumerate(names)}
+        distinct, codes = factorize(cells.reshape(-1))
+        places = [lookup.get(label, IGNORE_INDEX) for label in distinct]
+        return torch.tensor(places, dtype=torch.int64, device=codes.device)[codes]
+
     def counts(self, votes: Votes, rows: int, name: str = "labels") -> Tensor:
         """``[rows, K]`` votes, in the order of the outputs' columns."""
         return votes.aligned((rows, self.num_classes), self.naming.columns, name)
 
-    def _array(self, labels: Any, name: str) -> Any:
+    def _array(self, labels: Any, name: str) -> tuple[Names | None, Any]:
+        """A frame's headings, and the labels as a tensor or as an array of cells."""
+        if type(labels) is Tensor:
+            return None, as_tensor(labels, name)
+        labels = unmasked(concrete(labels), self.ignore_index)
+        _refuse_ragged(labels, name)
         tensors = isinstance(labels, list | tuple) and any(isinstance(x, Tensor) for x in labels)
         if isinstance(labels, Tensor) or tensors:
-            return as_tensor(labels, name)
+            return None, as_tensor(labels, name)
         cells = as_cells(labels, name)
-        return as_cells(cells.tolist(), name) if holds_rows(cells) else cells
+        return column_names(labels), as_cells(cells.tolist(), name) if holds_rows(cells) else cells
 
     def _annotators(self) -> str:
         """The remedy for a table that may have a column for each annotator."""
@@ -197,5 +232,6 @@ def read_labels(
     rows: Rows, source: Any, labels: Any, reader: LabelReader, draws: VoteDraws | None
 ) -> Tensor:
     """``[n]`` labels for the ``rows`` that were read from ``source``, on their device."""
-    check_row_order(row_names(source), label_rows(labels), "the outputs and `labels`")
+    if not isinstance(source, Tensor):
+        check_row_order(row_names(source), label_rows(labels), "the outputs and `labels`")
     return reader.read(labels, rows.shape, rows.dim, draws=draws).to(rows.values.device)

@@ -226,7 +226,8 @@ class Naming(NamedTuple):
     @classmethod
     def of(cls, classes: Names | None, outputs: Any = None) -> "Naming":
         """The declared classes, or else the columns of outputs that are a frame."""
-        if classes or (columns := column_names(outputs)) is None or len(columns) < 2:
+        plain_array = outputs is None or isinstance(outputs, Tensor)
+        if classes or plain_array or (columns := column_names(outputs)) is None or len(columns) < 2:
             return cls(classes, classes is not None)
         # polars, Arrow and CSV files hold the headings 3, 2, 0, 1 as text.
         if set(columns) == set(map(str, range(len(columns)))):

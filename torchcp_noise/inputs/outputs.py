@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..devices import workers
-from ..devices.backend import chunks, numpy_safe
+from ..devices.backend import chunks, has_float64, numpy_safe
 from . import frames, scales
 from .arrays import IGNORE_INDEX, as_tensor, concrete, first_true, working_dtype
 from .names import (
@@ -46,6 +46,8 @@ class Rows(NamedTuple):
 
         Results follow declared classes, and otherwise go back to the frame's own order.
         """
+        if isinstance(source, Tensor):
+            return self
         names = column_names(source)
         if isinstance(source, frames.Columns):
             _check_pipeline_names(source.headings, naming)
@@ -150,6 +152,16 @@ def read_outputs(
     return to_rows(values, num_classes, dim, "outputs", inputs)
 
 
+def read_scores(scores: Any, num_classes: int) -> Rows:
+    """A user's own ``[n, K]`` scores as rows. Integers keep their order, in float64 if need be."""
+    values = as_tensor(scores, "scores")
+    if values.is_floating_point():
+        return to_rows(values.to(working_dtype(values)), num_classes, 1, "scores")
+    return to_rows(
+        values.double() if has_float64(values.device) else values.float(), num_classes, 1, "scores"
+    )
+
+
 def read_sets(sets: Any, num_classes: int | None, dim: int) -> Rows:
     """Prediction sets as boolean rows."""
     values = as_tensor(sets, "sets")
@@ -192,6 +204,9 @@ def check_outputs(values: Tensor, inputs: str, kept: Tensor | None = None) -> Te
     """
     if len(values) == 0:
         return None
+    if inputs == "scores":
+        check_not_nan(values, "scores", kept)
+        return None if kept is None or kept.all() else kept
     top = row_maxima(values)
     # A negative entry clears logits of suspicion, and two columns nearly always hold one.
     sign = values[:, :2].amin(1) < 0 if inputs == "logits" else scales.not_probabilities(values)

@@ -1,19 +1,24 @@
-"""A CSV file, however a spreadsheet saved it."""
+"""CSV files: reading one however a spreadsheet saved it, and writing text that stays text."""
 
 import codecs
 import csv
 import io
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from .arrays import is_gap, plain
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # Three digits after the only mark could be decimals or thousands.
 _AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,]000")
 _THOUSANDS = re.compile(r"[1-9][0-9]{0,2}([.,' ])[0-9]{3}(\1[0-9]{3})*")
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]{1,2})?")
+# A spreadsheet may split a line at any other character, unless the cell is quoted.
+_SAFE_UNQUOTED = re.compile(r"[\w.+-]*")
+_END = "\0"
 _MISSING = {"", "?", "-", "na", "n/a", "#n/a", "nan", "null", "none", "-100"}
 
 
@@ -37,14 +42,17 @@ def _decode(raw: bytes, encoding: str | None, errors: str) -> str:
     return text
 
 
-def _split(text: str, delimiter: str) -> list[Line]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+def _split(text: str, delimiter: str) -> tuple[list[Line], bool]:
+    """The records that are not blank, and whether the text ends outside quotes."""
+    source = io.StringIO(f"{text}\n{_END}", newline=None)
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     lines, start = [], 1
     for record in reader:
         if any(cells := [cell.strip() for cell in record]):
             lines.append(Line(start, cells))
         start = reader.line_num + 1
-    return lines
+    closed = lines[-1].cells == [_END]
+    return lines[:-1] if closed else lines, closed
 
 
 def read_table(
@@ -54,15 +62,45 @@ def read_table(
     errors: str = "strict",
 ) -> list[Line]:
     """The records that are not blank, under the delimiter that gives the best ``fit``."""
-    text, readings, failure = _decode(path.read_bytes(), encoding, errors), [], None
-    for delimiter in "\t;|,":
-        try:
-            readings.append(_split(text, delimiter))
-        except csv.Error as error:
-            failure = error
-    if not readings:
-        raise ValueError(f"the file is not a CSV ({failure})")
-    return max(readings, key=fit)
+    text = _decode(path.read_bytes(), encoding, errors)
+    # The csv module's limit on a cell is one setting for the whole process, so it is put back.
+    limit = csv.field_size_limit(max(csv.field_size_limit(), min(len(text) + 2, 2**31 - 1)))
+    try:
+        readings = (_split(text, delimiter) for delimiter in "\t;|,")
+        lines, closed = max(readings, key=lambda reading: (fit(reading[0]), reading[1]))
+    finally:
+        csv.field_size_limit(limit)
+    if not closed:
+        raise ValueError(
+            f"line {lines[-1].number} opens a quote that never closes, so the file seems to be cut "
+            "off. Save or download it again"
+        )
+    return lines
+
+
+def as_cell(value: Any) -> str | int | float:
+    """A number, or else text that UTF-8 can hold. A gap is empty."""
+    value = value.tolist() if getattr(value, "ndim", 0) else plain(value)
+    if is_gap(value):
+        return ""
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return value
+    return str(value).replace("\0", "").encode("utf-8", "replace").decode()
+
+
+def as_csv_text(value: Any) -> str:
+    """A value as text that no spreadsheet takes for a formula."""
+    if not isinstance(cell := as_cell(value), str):
+        return str(cell)
+    risky = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+    return "'" + cell if risky else cell
+
+
+def csv_line(values: Iterable[Any]) -> str:
+    """One record, quoted so that it splits alike whichever separators a spreadsheet is set to."""
+    cells = map(as_csv_text, values)
+    quoted = (x if _SAFE_UNQUOTED.fullmatch(x) else '"' + x.replace('"', '""') + '"' for x in cells)
+    return ",".join(quoted) + "\r\n"
 
 
 def folded(cell: str) -> str:
@@ -99,11 +137,16 @@ def parse_indices(cells: Sequence[str]) -> list[int | None]:
     return [parse_index(re.sub(r"\D", "", x) if _THOUSANDS.fullmatch(x) else x) for x in texts]
 
 
+def _unquoted(cell: str) -> str:
+    """Without the quote that ``as_csv_text`` adds."""
+    return cell.strip().removeprefix("'").strip()
+
+
 def class_finder(classes: Sequence[str | int | float]) -> Callable[[str], int | None]:
     """A function from a cell to the one class that it names, or None."""
     tables: list[tuple[Callable[[str], object], dict[object, int | None]]] = []
     # From the strictest reading to the loosest: a spreadsheet turns the name "007" into 7.
-    for form in (str.strip, folded, parse_number):
+    for form in (str.strip, _unquoted, folded, parse_number):
         table: dict[object, int | None] = {}
         for index, name in enumerate(classes):
             if (key := form(str(name))) is not None:

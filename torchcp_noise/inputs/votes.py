@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..devices import backend
+from . import no_class
 from .arguments import integer
 from .arrays import (
     IGNORE_INDEX,
@@ -23,6 +24,7 @@ from .frames import Array
 from .indices import class_indices
 from .names import Names, column_names, in_class_order, row_names, sized_classes
 from .pickling import Versioned, exported
+from .types import ArrayLike, Classes
 from .warnings import warn
 
 
@@ -45,9 +47,16 @@ class Votes(Versioned):
     Args:
         counts: ``[n, K]`` counts of votes, or shares. A row of zeros has no label. A frame
             may lack the classes that nobody chose.
+
+    Example:
+        >>> tn.Votes([[2, 1, 0], [0, 0, 3]])
+        Votes(rows=2, num_classes=3)
     """
 
-    def __init__(self, counts: Any) -> None:
+    # ``[n]`` votes for "none of these", if there are any. As weak labels they are gaps.
+    outside: Tensor | None = None
+
+    def __init__(self, counts: ArrayLike) -> None:
         values = as_tensor(unmasked(concrete(counts), 0), "counts")
         self.classes: Names | None = column_names(counts)
         if values.ndim != 2 or values.shape[1] < (1 if self.classes else 2):
@@ -78,16 +87,21 @@ class Votes(Versioned):
     @classmethod
     def from_annotators(
         cls,
-        table: Any,
+        table: ArrayLike,
         num_classes: int | None = None,
-        classes: Any = None,
+        classes: Classes | None = None,
         *,
         ignore_index: int = IGNORE_INDEX,
     ) -> Self:
         """From an ``[n, annotators]`` table of labels, or each row's list of them.
 
         NaN, None, "" and ``ignore_index`` are gaps. Give ``num_classes`` if the labels are class
-        indices, and otherwise ``classes``.
+        indices, and otherwise ``classes``. A checker may also answer "none of these".
+
+        Example:
+            >>> table = [["cat", "cat", "dog"], ["dog", None, None]]
+            >>> tn.Votes.from_annotators(table, classes=["cat", "dog"]).counts.tolist()
+            [[2.0, 1.0], [0.0, 1.0]]
         """
         size, names = sized_classes(num_classes, classes)
         ignore_index = integer(ignore_index, "ignore_index", -(1 << 63))
@@ -98,11 +112,14 @@ class Votes(Versioned):
                 f"`table` has shape {list(cells.shape)}. Pass a row per example and a column per "
                 "annotator."
             )
+        cells, outside = no_class.split_off(cells, names, ignore_index)
         labels = class_indices(cells, size, ignore_index, "table", names, gaps=True)
         counts = labels.new_zeros(len(labels), size)
         votes = cls.__new__(cls)
         votes.counts = counts.scatter_add_(1, labels.clamp(min=0), (labels >= 0).long()).float()
         votes.classes, votes.row_names = names, row_names(table)
+        if outside.any():
+            votes.outside = outside.sum(1).to(votes.counts)
         return votes
 
     def __len__(self) -> int:
@@ -112,7 +129,20 @@ class Votes(Versioned):
         """The votes of some rows."""
         votes = copy.copy(self)
         votes.counts, votes.row_names = self.counts[rows].reshape(-1, self.counts.shape[1]), None
+        if self.outside is not None:
+            votes.outside = self.outside[rows].reshape(-1)
         return votes
+
+    def without_no_class(self, classes: Names | None) -> tuple[Self, Tensor]:
+        """These votes less any column for "none of these", and the ``[n]`` votes for that."""
+        names, votes = self.classes or (), copy.copy(self)
+        outside = torch.zeros_like(self.counts[:, 0]) if self.outside is None else self.outside
+        extra = [x not in (classes or ()) and no_class.means_no_class(x) for x in names]
+        if any(extra):
+            kept = [place for place, found in enumerate(extra) if not found]
+            votes.counts, votes.classes = self.counts[:, kept], tuple(names[i] for i in kept)
+            outside = outside + self.counts[:, extra].sum(1)
+        return votes, outside
 
     def __repr__(self) -> str:
         return f"Votes(rows={len(self)}, num_classes={self.counts.shape[1]})"

@@ -1,4 +1,4 @@
-"""The post-hoc layer, its streams, fitting from a loader, and its saved form."""
+"""The post-hoc layer, its predictions and its saved form."""
 
 from .module import ConformalLayer
 

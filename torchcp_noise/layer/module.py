@@ -6,8 +6,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..audit.completed import Audit
+from ..audit.workflow import Audit
+from ..calibration import pipeline
 from ..calibration.result import Calibration
+from ..calibration.settings import Settings
+from ..calibration.streams import Stream
 from ..devices import backend, distributed
 from ..evidence.protocol import Data
 from ..inputs.arrays import IGNORE_INDEX
@@ -15,14 +18,14 @@ from ..inputs.loaders import batches
 from ..inputs.names import Name, listed
 from ..inputs.outputs import read_sets
 from ..inputs.pickling import exported
+from ..inputs.types import Alpha, ArrayLike, Classes, Inputs, Labels, Outputs
 from ..inputs.warnings import warn
 from ..methods.method import Method
+from ..methods.table import MethodName
 from ..noise.model import NoiseModel
-from ..scores import Score
-from . import fitting, prediction, saved
-from .settings import Settings
+from ..scores import Score, ScoreName
+from . import prediction, saved
 from .state import LayerState
-from .streams import Stream
 
 
 @exported
@@ -56,25 +59,25 @@ class ConformalLayer(LayerState):
         self,
         noise: NoiseModel | Audit,
         *,
-        alpha: float = 0.1,
-        score: str | Score | Callable[[Tensor], Tensor] = "aps",
-        method: str | Method[Any] | None = None,
+        alpha: Alpha = 0.1,
+        score: ScoreName | Score | Callable[[Tensor], Tensor] = "aps",
+        method: MethodName | Method[Any] | None = None,
         confidence: float | None = None,
-        inputs: str = "logits",
+        inputs: Inputs = "logits",
         dim: int = 1,
         allow_empty: bool = True,
         ignore_index: int = IGNORE_INDEX,
         bins: int | None = None,
         generator: torch.Generator | None = None,
-        classes: Any = None,
+        classes: Classes | None = None,
     ) -> None:
         settings = Settings.checked(
             noise=noise, alpha=alpha, score=score, method=method, confidence=confidence,
             inputs=inputs, dim=dim, allow_empty=allow_empty, ignore_index=ignore_index, bins=bins,
             generator=generator, classes=classes,
         )  # fmt: skip
-        rule = settings.rule()
-        super().__init__(settings.changed(method=method and rule))
+        checked = settings.checked_method
+        super().__init__(settings.changed(method=method and checked))
         if self.ignore_index in (self.classes or range(noise.num_classes)):
             warn(
                 f"ignore_index={ignore_index} is one of the classes. Leaving rows out by their "
@@ -88,17 +91,21 @@ class ConformalLayer(LayerState):
         The state may be a whole model's, if that holds one layer.
         """
         arguments, entries = saved.blank_arguments(state, score)
-        layer = cls(**arguments)
+        layer = cls(arguments["noise"])
+        layer.settings = layer.settings.changed(**arguments)
         layer.load_state_dict(entries)
         return layer
 
-    def calibrate(self, outputs: Any, labels: Any = None, *, groups: Any = None) -> Calibration:
+    def calibrate(
+        self, outputs: Outputs, labels: Labels | None = None, *, groups: ArrayLike | None = None
+    ) -> Calibration:
         """Calibrate on these outputs and noisy labels alone, in this process alone.
 
         With an audit, pass the plan's rows in the plan's order, and no labels. With ``groups``, an
         integer or a string for each row, each group gets its own threshold.
         """
-        return self.install(fitting.from_outputs(self.settings, outputs, labels, groups))
+        stream, batch = Stream(self.settings, lasting=False), batches.Batch(outputs, labels, groups)
+        return self.install(pipeline.run(stream, [batch], self.generator)[0])
 
     def fit(
         self,
@@ -107,7 +114,7 @@ class ConformalLayer(LayerState):
         *,
         progress: bool = True,
         sync: bool = True,
-        groups: batches.GroupSource = None,
+        groups: batches.GroupPlace = None,
     ) -> Calibration:
         """Run the model over a loader of held-out data with noisy labels, and calibrate on that.
 
@@ -118,7 +125,7 @@ class ConformalLayer(LayerState):
             sync: under ``torch.distributed``, pool the rows of all ranks. All must then call.
             groups: where a batch holds its rows' groups: a key, an index, or a function of it.
         """
-        shared, source = sync and distributed.active(), batches.check_group_source(groups)
+        shared, source = sync and distributed.active(), batches.check_group_place(groups)
         model = distributed.unwrap_ddp(model, shared)
         shown = batches.progress_bar(loader, "Calibrating", progress and distributed.rank() == 0)
         with batches.evaluating(model):
@@ -136,29 +143,31 @@ class ConformalLayer(LayerState):
 
         Returns the evidence too.
         """
-        settings = self.settings.changed(generator=generator)
-        fitted, data = fitting.from_batches(settings, outputs, loader, shared)
-        return self.install(fitted), data
+        placed = pipeline.placed(outputs, loader, self.settings)
+        outcome, data = pipeline.run(Stream(self.settings), placed, generator, shared)
+        return self.install(outcome), data
 
-    def update(self, outputs: Any, labels: Any = None, *, groups: Any = None) -> None:
+    def update(
+        self, outputs: Outputs, labels: Labels | None = None, *, groups: ArrayLike | None = None
+    ) -> None:
         """Accumulate a batch for ``compute``."""
         with backend.lasting_tensors():
-            self._current_stream().add(outputs, labels, groups, self.generator)
+            self._current_stream().add(batches.Batch(outputs, labels, groups), self.generator)
 
     def compute(self, *, sync: bool = True) -> Calibration:
         """Calibrate on every batch since ``reset``. With ``sync``, all ranks must call."""
         shared = sync and distributed.active()
-        return self.install(fitting.from_stream(self.settings, self._current_stream(), shared)[0])
+        return self.install(pipeline.run(self._current_stream(), [], self.generator, shared)[0])
 
     def reset(self) -> None:
         """Forget the accumulated batches. The calibration stays."""
         self.waiting = None
 
-    def forward(self, outputs: Any, groups: Any = None) -> Tensor:
+    def forward(self, outputs: Outputs, groups: ArrayLike | None = None) -> Tensor:
         """Boolean prediction sets, shaped like the outputs. One logit gives two columns."""
         return prediction.sets(self.settings, self.current(), outputs, groups)
 
-    def p_values(self, outputs: Any, groups: Any = None) -> Tensor:
+    def p_values(self, outputs: Outputs, groups: ArrayLike | None = None) -> Tensor:
         """A p-value for each label. The set at any α is ``p_values(outputs) > α``.
 
         They are for the clean label under an audit, ``"descent"`` and ``"last_crossing"``, and the
@@ -166,7 +175,7 @@ class ConformalLayer(LayerState):
         """
         return prediction.p_values(self.settings, self.current(free="alpha"), outputs, groups)
 
-    def names(self, sets: Any) -> list[list[Name]]:
+    def names(self, sets: ArrayLike) -> list[list[Name]]:
         """The classes in each of ``[n, K]`` sets, by name, or by index if they have no names."""
         rows = read_sets(sets, self.noise.num_classes, self.dim)
         classes = self.classes or range(self.noise.num_classes)
@@ -183,6 +192,7 @@ class ConformalLayer(LayerState):
 
     def _current_stream(self) -> Stream:
         """The accumulated batches, unless they were taken in under other settings."""
+        _ = self.settings.checked_method  # Settings that do not suit one another fail here.
         if self.waiting is None or self.waiting.size == 0:
             self.waiting = Stream(self.settings)
         elif not self.waiting.serves(self.settings):

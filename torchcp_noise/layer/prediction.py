@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..calibration.settings import Settings
 from ..correction.built_in import with_tie_margin
 from ..devices import backend
 from ..inputs.groups import read_groups, spread
@@ -20,7 +21,6 @@ from ..inputs.outputs import (
 )
 from ..inputs.warnings import SmallSampleWarning, warn
 from .fitted import Fitted
-from .settings import Settings
 
 
 class _Query(NamedTuple):

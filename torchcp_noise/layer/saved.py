@@ -7,24 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..audit.completed import Audit
-from ..calibration.result import Calibration
-from ..correction.built_in import Learnt
+from ..calibration.settings import Settings
+from ..calibration.sources import load_source, source_of
 from ..devices.backend import CPU, lasting_tensors
 from ..inputs import states
 from ..inputs.names import Naming, listed
-from ..methods.method import PValues
 from ..methods.table import find_method
-from ..noise.model import NoiseModel, noise_from_saved, saved_noise
+from ..noise.model import NoiseModel
+from ..scores import rebuild_score
 from .fitted import Fitted, agreeing, announce
-from .identity import describe_score, rebuild_score, scoring_text
-from .settings import Settings
 
 _FLOATS = ("matrix", "threshold", "correction", "p_value_points", "p_values", "learnt")
 _TYPES = {"settings": torch.uint8, "audit": torch.uint8, "p_value_keys": torch.int64}
 _TYPES |= dict.fromkeys(_FLOATS, torch.int64)
 KEYS = ("format_version", *_TYPES)
-_DTYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
+_PROMISE = ("alpha", "confidence", "allow_empty")
 _DAMAGED = "The saved calibration is damaged ({}). Load the original file, or calibrate again."
 
 # Version 1 lacks these entries, which stand empty, and these settings.
@@ -39,7 +36,7 @@ _DEFAULTS_2: dict[str, Any] = {
 
 def _identity(settings: Settings) -> dict[str, Any]:
     """What a layer must share with a saved state for its threshold to mean the same."""
-    score, size = describe_score(settings.score), settings.noise.num_classes
+    score, size = settings.score.settings(), settings.noise.num_classes
     return {"score": score, "inputs": settings.inputs, "num_classes": size}
 
 
@@ -49,42 +46,23 @@ def _empty(key: str) -> Tensor:
 
 def encode(settings: Settings, fitted: Fitted | None) -> dict[str, Tensor]:
     """The entries of a ``state_dict``."""
-    source, method = settings.noise, settings.chosen_method()
-    entries = {key: _empty(key) for key in _TYPES}
-    floats: dict[str, Tensor | None] = {}
+    method = settings.chosen_method()
+    # The source as the user gave it, whatever order the layer's `classes` put it in.
+    of_source, source_entries = source_of(settings.noise).saved()
+    of_calibration, calibration_entries = fitted.saved() if fitted else (None, {})
     header = {
         **_identity(settings),
-        **{
-            name: getattr(settings, name)
-            for name in ("alpha", "confidence", "allow_empty", "classes")
-        },
+        **{name: getattr(settings, name) for name in (*_PROMISE, "classes")},
         "reading": {name: getattr(settings, name) for name in ("dim", "ignore_index", "bins")},
         "method": method.name,
         "options": dataclasses.asdict(method),
         "naming": fitted.naming
         if fitted and not settings.declared
         else Naming.of(settings.declared),
-        "calibration": None,
+        "calibration": of_calibration,
+        **of_source,
     }
-    if isinstance(source, Audit):
-        entries["audit"] = states.bytes_entry(source.to_bytes())
-    else:
-        described, floats["matrix"] = saved_noise(source)
-        header |= described
-    if fitted is not None:
-        result, table = fitted.calibration, fitted.p_values
-        names = ("alpha", "method", "num_samples", "confidence", "groups")
-        header["calibration"] = {name: getattr(result, name) for name in names}
-        header["calibration"]["dtype"] = str(result.threshold.dtype)
-        floats |= {"threshold": result.threshold, "correction": result.correction}
-        floats["learnt"] = fitted.learnt.table if fitted.learnt else None
-        if table is not None:
-            floats |= {"p_value_points": table.points, "p_values": table.values}
-        if table is not None and table.keys is not None:
-            entries["p_value_keys"] = table.keys.to(CPU, copy=True)
-    for key, values in floats.items():
-        if values is not None:
-            entries[key] = states.floats_entry(values)
+    entries = {key: _empty(key) for key in _TYPES} | source_entries | calibration_entries
     entries["settings"] = states.json_entry(header)
     return {"format_version": states.version_entry(), **entries}
 
@@ -110,7 +88,7 @@ def _header(entries: Mapping[str, Tensor]) -> dict[str, Any]:
 def blank_arguments(
     state: Mapping[str, Any], score: Any
 ) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The arguments of a layer that can load the one layer's state in here, and that state."""
+    """The settings of a layer that can load the one layer's state in here, and that state."""
     entries = upgraded(states.entries_of_one(state, "threshold", "ConformalLayer"))
     if not entries.keys() >= set(KEYS):
         raise ValueError("`state` must hold the whole state of exactly one ConformalLayer.")
@@ -118,7 +96,7 @@ def blank_arguments(
     arguments = {name: header[name] for name in ("alpha", "confidence", "inputs")}
     arguments["score"] = rebuild_score(header["score"]) if score is None else score
     arguments["noise"] = NoiseModel.randomized_response(header["num_classes"], 0)
-    return {**arguments, **header["reading"], "method": "standard"}, {k: entries[k] for k in KEYS}
+    return {**arguments, **header["reading"]}, {k: entries[k] for k in KEYS}
 
 
 @lasting_tensors()
@@ -148,34 +126,13 @@ def decode(entries: Mapping[str, Tensor], own: Settings) -> tuple[Settings, Fitt
 def _rebuild(
     header: dict[str, Any], entries: Mapping[str, Tensor], own: Settings, naming: Naming
 ) -> tuple[Settings, Fitted | None]:
-    arrays = {key: states.read_floats(entries[key]) for key in _FLOATS}
-    source: NoiseModel | Audit
-    if len(entries["audit"]):
-        source = Audit.from_bytes(states.read_bytes(entries["audit"]), "Its audit")
-    else:
-        source = noise_from_saved(header, arrays["matrix"])
     loaded = own.changed(
-        noise=source,
+        noise=load_source(header, dict(entries)),
         method=dataclasses.replace(find_method(header["method"]), **header["options"]),
         classes=header["classes"] or own.classes,
-        **{name: header[name] for name in ("alpha", "confidence", "allow_empty")},
+        **{name: header[name] for name in _PROMISE},
     )
-    if not (saved := header["calibration"]):
+    if not header["calibration"]:
         return loaded, None
-    dtype, size = _DTYPES[saved.pop("dtype")], source.num_classes
-    groups = tuple(saved.pop("groups", None) or ()) or None
-    threshold, points = arrays["threshold"].to(dtype), arrays["p_value_points"].to(dtype)
-    lead = (len(groups),) if groups else ()
-    if threshold.shape not in (lead, (*lead, size)) or threshold.isnan().any():
-        raise ValueError("the threshold is neither one number nor one per class")
-    table, learnt = None, Learnt(arrays["learnt"]) if len(arrays["learnt"]) else None
-    if len(arrays["p_values"]):
-        keys = entries["p_value_keys"].to(CPU, copy=True) if groups else None
-        if len(arrays["p_values"]) != len(points if keys is None else keys) + 1:
-            raise ValueError("the table of p-values is incomplete")
-        table = PValues(points, arrays["p_values"], keys)
-    scoring = scoring_text(own.score, learnt is not None)
-    result = Calibration(threshold, arrays["correction"], **saved, groups=groups, scoring=scoring)
-    # Version 1 saved a setting that was changed after calibrating beside the old threshold.
-    loaded = agreeing(loaded, result)
-    return loaded, Fitted(loaded.changed(generator=None), result, table, naming, learnt)
+    fitted = Fitted.loaded(header["calibration"], entries, loaded, naming)
+    return agreeing(loaded, fitted.calibration), fitted

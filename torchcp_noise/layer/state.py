@@ -6,8 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..audit.completed import Audit
+from ..audit.workflow import Audit
+from ..calibration.pipeline import Outcome
 from ..calibration.result import Calibration
+from ..calibration.settings import CHECKS, Settings
+from ..calibration.streams import Stream
 from ..devices.backend import CPU
 from ..devices.torch_private import FixedModule
 from ..inputs.names import Names
@@ -18,8 +21,6 @@ from ..noise.model import NoiseModel
 from ..scores import Score
 from . import saved
 from .fitted import Fitted, adopt
-from .settings import CHECKS, Settings
-from .streams import Stream
 
 
 def _setting(name: str) -> Any:
@@ -30,7 +31,7 @@ class LayerState(Versioned, FixedModule):
     """Never pairs a threshold with settings that it was not made under."""
 
     noise: NoiseModel | Audit = _setting("noise")
-    alpha: float = _setting("alpha")
+    alpha: float | tuple[float, ...] = _setting("alpha")
     score: Score = _setting("score")
     confidence: float | None = _setting("confidence")
     inputs: str = _setting("inputs")
@@ -72,11 +73,11 @@ class LayerState(Versioned, FixedModule):
             fitted = adopt(self.settings, result)
             self._hold(fitted.settings, fitted)
 
-    def install(self, fitted: Fitted) -> Calibration:
+    def install(self, outcome: Outcome) -> Calibration:
         """Take a calibration that was just made under the present settings."""
-        self._hold(self.settings, fitted)
-        self._device = fitted.calibration.threshold.device
-        return fitted.calibration
+        self._fitted, self._outdated = Fitted.of(self.settings, outcome), ()
+        self._device = outcome.calibration.threshold.device
+        return outcome.calibration
 
     def current(self, free: str | None = None) -> Fitted:
         """The calibration, which must suit every setting but ``free``."""

@@ -38,7 +38,7 @@ class ConformalCallback(Callback):
         groups: where a batch holds its rows' groups: a key, an index, or a function of it.
     """
 
-    groups: batches.GroupSource = None
+    groups: batches.GroupPlace = None
     _pairing: runs.Pairing | None = None
 
     def __init__(
@@ -49,7 +49,7 @@ class ConformalCallback(Callback):
         when: str = "fit_end",
         seed: int = 0,
         name: str = "conformal",
-        groups: batches.GroupSource = None,
+        groups: batches.GroupPlace = None,
     ) -> None:
         if not isinstance(layer, ConformalLayer):
             raise ValueError(f"`layer` must be a ConformalLayer, but is a {type(layer).__name__}.")
@@ -58,7 +58,7 @@ class ConformalCallback(Callback):
         self.layer, self.loader = layer, loader
         self.when = choice(when, "`when`", ("fit_end", "validation"))
         self.seed = integer(seed, "seed", 0)
-        self.name, self.groups = name, batches.check_group_source(groups)
+        self.name, self.groups = name, batches.check_group_place(groups)
         self._summary: dict[str, float] = {}
 
     @property

@@ -20,6 +20,7 @@ from ..inputs.outputs import unwrap
 from ..noise.contamination import Contamination
 from ..noise.model import NoiseModel
 from .datasets import JointDataset
+from .lightning_private import before_transfer
 
 _EM_STEPS = 3
 
@@ -153,7 +154,7 @@ class NoiseEstimator(LightningModule):
         limit = None if math.isinf(trainer.num_training_batches) else trainer.num_training_batches
         with evaluating(self.backbone):
             for batch in islice(trainer.train_dataloader, limit):  # type: ignore[arg-type]
-                batch = self._on_before_batch_transfer(batch)
+                batch = before_transfer(self, batch)
                 inputs, labels, is_clean = _unpack(trainer.strategy.batch_to_device(batch))
                 with trainer.precision_plugin.train_step_context():
                     outputs = self(trainer.precision_plugin.convert_input(inputs))

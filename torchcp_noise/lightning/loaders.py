@@ -8,6 +8,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader, DistributedSampler, RandomSampler, SequentialSampler
 
+from .lightning_private import pending_validation_loaders
+
 # The loader that each callback found while fitting, with its trainer. It is kept out here, so that
 # the callback can still be pickled.
 _FOUND_IN_FIT: WeakKeyDictionary[Callback, tuple[ref[Trainer], Any]] = WeakKeyDictionary()
@@ -108,10 +110,8 @@ def other_use(loader: Any, prefix: str, trainer: Trainer) -> str | None:
 
 def _validation(trainer: Trainer) -> Any:
     """The trainer's validation loaders, which it may not have set up yet."""
-    source = trainer.fit_loop.epoch_loop.val_loop._data_source
-    if trainer.val_dataloaders is None and source.instance is not None and source.is_defined():
-        return source.dataloader()
-    return trainer.val_dataloaders
+    loaders = trainer.val_dataloaders
+    return pending_validation_loaders(trainer) if loaders is None else loaders
 
 
 def _each(loaders: Any) -> list[Any]:

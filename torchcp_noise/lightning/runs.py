@@ -14,6 +14,7 @@ from ..devices import distributed
 from ..devices.backend import rounded_up_to_float32
 from ..inputs.loaders import batches
 from ..layer import ConformalLayer
+from .lightning_private import before_transfer
 from .loaders import loader_index
 
 _SAMPLED_WEIGHTS = 32
@@ -124,7 +125,7 @@ def validating(trainer: Trainer) -> Iterator[None]:
         trainer.state.stage = stage
 
 
-def _cast(trainer: Trainer, batch: Any, groups: batches.GroupSource) -> Any:
+def _cast(trainer: Trainer, batch: Any, groups: batches.GroupPlace) -> Any:
     """The batch in the run's precision, but for labels and groups, which a cast could corrupt."""
     cast = trainer.precision_plugin.convert_input(batch)
     for place in (batches.label_place(batch), None if callable(groups) else groups):
@@ -143,15 +144,13 @@ def outputs(
     module: LightningModule,
     source: Any,
     loader: Any,
-    groups: batches.GroupSource,
+    groups: batches.GroupPlace,
     labelled: bool,
 ) -> Iterator[batches.Batch]:
     """The module's outputs, with the precision and transfer hooks of a validation pass."""
     index = loader_index(source, trainer)
     for batch in loader:
-        batch = module._on_before_batch_transfer(
-            _cast(trainer, batch, groups), dataloader_idx=index
-        )
+        batch = before_transfer(module, _cast(trainer, batch, groups), index)
         # Cast again, for inputs that a hook has only now made into floats.
         batch = _cast(
             trainer, trainer.strategy.batch_to_device(batch, dataloader_idx=index), groups

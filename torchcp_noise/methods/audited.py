@@ -1,39 +1,51 @@
-"""The audit's rule. docs/audit-method.md has the proof."""
+"""The two methods of an audit. docs/audit-method.md and docs/certificate.md have the proofs."""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..audit.evidence import AuditEvidence
+from ..bounds.chance import log_binomial_tail
+from ..bounds.ragged import tally
+from ..devices.backend import CPU
 from ..evidence.walk import Staircase, by_group, slack
-from .certificate import certify
+from ..inputs.names import named
+from ..inputs.warnings import warn
+from . import certificate, clustered
 from .level_rule import LevelRule
-from .method import Problem, Solution, too_few_rows
+from .method import ClassWiseMethod, Problem, Solution, TakesConfidence, UsesAudit, too_few_rows
+
+# A class's misses must be this unlikely at the rate alpha before it is called mostly missed.
+_SURPRISE = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
-class Audited(LevelRule[AuditEvidence], pickled_as="audit"):
+class Audited(LevelRule[AuditEvidence], UsesAudit, TakesConfidence, pickled_as="audit"):
     """The walk over guesses and checked labels, at the level α(n + 1) − 1 − U w*.
 
-    With a confidence, the threshold is certified instead.
+    U is the sample's ``level_offset``, and w* its ``max_weight``. With a confidence the threshold
+    is certified instead, and with clusters it comes from risk control.
     """
 
     family = "audit"
-    needs_audit = True
-    needs_all_rows = True
-    takes_confidence = True
 
     def solve(self, problem: Problem[AuditEvidence]) -> Solution:
-        found = super().solve(problem) if problem.confidence is None else certify(problem)
-        problem.data.warn_of_missed_classes(found.threshold, problem.alpha)
+        if problem.data.audit.design.sample.clusters is not None:
+            found = clustered.for_all_classes(problem)
+        elif problem.confidence is not None:
+            found = certificate.for_all_classes(problem)
+        else:
+            found = super().solve(problem)
+        _warn_of_misses(problem, found.threshold)
         return found
 
     def _allowance(self, problem: Problem[AuditEvidence], size: Any) -> Any:
-        design = problem.data.audit.design
+        sample = problem.data.audit.design.sample
         # The staircase gives G some slack, which is taken back here with as much again.
-        return 1 + design.draw * design.ceiling + 2 * slack(size)
+        return 1 + sample.level_offset * sample.max_weight + 2 * slack(size)
 
     def level(self, problem: Problem[AuditEvidence], size: int) -> float:
         return float(size - problem.alpha * (size + 1) + self._allowance(problem, size))
@@ -49,23 +61,54 @@ class Audited(LevelRule[AuditEvidence], pickled_as="audit"):
         return chances
 
     def shortfall(self, problem: Problem[AuditEvidence], levels: list[float]) -> str | None:
-        data = problem.data
+        audit, alpha = problem.data.audit, problem.alpha
         short = [n for n, level in zip(problem.data.sizes, levels, strict=True) if level > n]
         if not short:
-            return (
-                (
-                    f"Checks without an answer use up all of alpha={problem.alpha:g}, so every "
-                    "label is returned. Answer them, or raise alpha."
-                )
-                if (data.audit.answers < 0).any()
-                else None
-            )
-        room = problem.alpha * (min(short) + 1) - 1
-        if room <= 1:
-            return too_few_rows(min(short), problem.alpha, 2 / problem.alpha)
-        budget = data.audit.design.learn + math.floor(4 * data.num_samples / (3 * room)) + 1
+            return certificate.lost_rows(problem, "every label is returned")
+        if (room := alpha * (min(short) + 1) - 1) <= 1:
+            return too_few_rows(min(short), alpha, 2 / alpha)
         return (
-            f"The audit has too few checks for {1 - problem.alpha:.4g} coverage of {min(short):,} "
-            f"rows, so every label is returned. A budget of {budget:,} would do, and ten times "
-            "that gives steady sets. Or raise alpha."
+            f"The audit has too few checks for {1 - alpha:.4g} coverage of {min(short):,} rows, so "
+            f"every label is returned. A budget of {audit.design.sample.budget_for(room) + 1:,} "
+            "would do, and ten times that gives steady sets. Or raise alpha."
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class AuditByClass(
+    ClassWiseMethod[AuditEvidence], UsesAudit, TakesConfidence, pickled_as="audit_by_class"
+):
+    """Finds a threshold for each true class, with the confidence for each alone."""
+
+    family = "audit_by_class"
+
+    def solve(self, problem: Problem[AuditEvidence]) -> Solution:
+        independent = problem.data.audit.design.sample.clusters is None
+        return (certificate.for_each_class if independent else clustered.for_each_class)(problem)
+
+    def solve_groups(self, problem: Problem[Any]) -> Solution:
+        return self.solve(problem)
+
+
+def _warn_of_misses(problem: Problem[AuditEvidence], threshold: Tensor) -> None:
+    """Warn if the checks show a class whose rows the sets mostly miss."""
+    rows, size, alpha = problem.data.rows, problem.data.audit.num_classes, problem.alpha
+    missed = rows.scores[:, 1] > threshold.to(rows.scores.device).reshape(-1)[rows.groups]
+    labels, answered = rows.classes[:, 1].clamp(min=0), rows.classes[:, 1] >= 0
+    counts = torch.stack([tally(labels, size, x) for x in (answered, answered & missed)])
+    checks, misses = counts.to(CPU)
+    if not (2 * misses > checks).any():
+        return
+    # The misses must be far too many for the rate alpha, and clearly over half of the checks.
+    at_alpha, at_half = (
+        log_binomial_tail(misses, checks, torch.full_like(checks, rate)) for rate in (alpha, 0.5)
+    )
+    surprising = at_alpha < math.log(_SURPRISE / int((checks > 0).sum()))
+    found = (surprising & ((at_half < math.log(0.05)) | (3 * misses > 2 * checks))).nonzero()[:, 0]
+    if len(found):
+        warn(
+            f"The sets mostly miss the class {named(found.tolist(), problem.classes)}: "
+            f"{misses[found].sum():.0f} of {checks[found].sum():.0f} checked rows. Coverage "
+            f"of {1 - alpha:.4g} holds on average over all rows, and not within each class. "
+            "For that, pass method='audit_by_class' and a `confidence`."
         )

@@ -15,7 +15,7 @@ from ..inputs.names import Names, lost_class, named
 from ..inputs.outputs import SORTED_ROWS
 from ..inputs.warnings import NoiseMismatchWarning, warn
 from ..noise import moments
-from ..noise.channel import Channel, Dense
+from ..noise.channel import Channel
 from ..noise.model import NoiseModel
 
 # Each check fires when a bound on the chance of what it saw, were T right, falls below this.
@@ -89,9 +89,9 @@ def _shared_mistakes(tally: Tally, channel: Channel) -> str | None:
 
 def _overstated_classes(tally: Tally, channel: Channel, classes: Names | None) -> str | None:
     """Among any rows, the share labelled l is at most the largest entry in row l of T."""
-    if not isinstance(channel, Dense):
+    if channel.uniform:
         return None  # All classes are alike, and `_shared_mistakes` has pooled them.
-    most, rows, hits = channel.to(CPU).by_clean.amax(0), tally.class_rows, tally.class_hits
+    most, rows, hits = channel.to(CPU).most_labelled, tally.class_rows, tally.class_hits
     surprises = -log_binomial_tail(hits, rows, most)
     # One class far off, by Bonferroni's bound, or several a little, by Fisher's method.
     tested = (rows > 0).sum(1).double()
@@ -176,7 +176,7 @@ def check_data(
     size, channel = data.num_samples, noise.channel
     limit = _peak_limit(channel, size) if uses_noise else math.inf
     peak = data.peak(limit) if limit < math.inf else data.label_counts[0]
-    tally = data.agreement.tally(left_out, peak)
+    tally = data.agreement().tally(left_out, peak)
     _check_sorted(tally, noise)
     _check_pairing(tally, noise, classes)
     if tally.left_out.sum() and (lost := lost_class(classes, tally.labels)):

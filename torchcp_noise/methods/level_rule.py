@@ -1,6 +1,7 @@
 """What the rules share that compare a count with a level which needs no data."""
 
 import math
+from abc import abstractmethod
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from ..bounds.levels import least_level, miss_chances
 from ..devices.sorting import sort_values
 from ..evidence.walk import Staircase, by_group
 from ..noise.model import NoiseModel
-from .method import Kind, Method, Problem, PValues, Solution, too_few_rows
+from .method import Kind, MarginalMethod, Problem, PValues, Solution, too_few_rows
 
 MAX_PLANNED_ROWS = 10**10
 
@@ -30,13 +31,11 @@ def least_size(enough: Callable[[int], bool]) -> int | None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LevelRule(Method[Kind]):
+class LevelRule(MarginalMethod[Kind]):
     """The threshold is the last point at which a staircase of G is below the level m.
 
     The level needs no data, so the staircase gives p-values, and serves all groups at once.
     """
-
-    walks = True
 
     def spread(self, noise: NoiseModel) -> tuple[float, float]:
         """The noise (v, b) that the level allows for."""
@@ -46,9 +45,12 @@ class LevelRule(Method[Kind]):
         """m for ``size`` rows. Above that, every label is returned."""
         return least_level(size, problem.alpha, problem.confidence, self.spread(problem.noise))
 
+    @abstractmethod
     def staircase(self, problem: Problem[Kind], level: int | None) -> Staircase:
-        """The thresholds at all levels. Given a ``level``, it need only be right about that one."""
-        raise NotImplementedError
+        """The thresholds at all levels. Given a ``level``, it need only be right about that one.
+
+        If the evidence has groups, the staircase must have those of all of them.
+        """
 
     def miss(self, problem: Problem[Kind], levels: Tensor, groups: Tensor | None) -> Tensor:
         """The least α whose level is at most each of these."""

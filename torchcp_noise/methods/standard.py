@@ -6,16 +6,14 @@ from ..evidence.protocol import Staircases
 from ..evidence.walk import Staircase
 from ..noise.model import NoiseModel
 from .level_rule import LevelRule
-from .method import Problem
+from .method import IgnoresNoise, Problem, TakesConfidence
 
 
 @dataclass(frozen=True, kw_only=True)
-class Standard(LevelRule[Staircases], pickled_as="standard"):
+class Standard(LevelRule[Staircases], IgnoresNoise, TakesConfidence, pickled_as="standard"):
     """The ⌈(n + 1)(1 − α)⌉-th smallest score at a noisy label."""
 
     family = "standard"
-    noise_aware = False
-    takes_confidence = True
 
     def spread(self, noise: NoiseModel) -> tuple[float, float]:
         return 0.0, 0.0

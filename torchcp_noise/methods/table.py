@@ -1,20 +1,25 @@
 """The table of methods, and the checks on choosing one."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from ..inputs.arguments import choice, number
-from .audited import Audited
-from .certificate import AuditByClass
+from ..inputs.arguments import choice
+from .audited import AuditByClass, Audited
 from .descent import Descent
 from .descent_by_class import DescentByClass
 from .last_crossing import LastCrossing
-from .method import Method
+from .method import Method, TakesConfidence, UsesAudit
 from .paper.asymptotic import Asymptotic
 from .paper.clarkson import Clarkson
 from .paper.finite_sample import FiniteSample
 from .paper.label_conditional import LabelConditional
 from .paper.simplified import Simplified
 from .standard import Standard
+
+MethodName = Literal[
+    "asymptotic+", "asymptotic", "audit", "audit_by_class", "clarkson", "descent",
+    "descent_by_class", "finite_sample+", "finite_sample", "label_conditional+",
+    "label_conditional", "last_crossing", "simplified+", "simplified", "standard",
+]  # fmt: skip
 
 
 class Methods(NamedTuple):
@@ -24,21 +29,17 @@ class Methods(NamedTuple):
     default: str
     refusal: str
 
-    def resolve(self, method: Any, confidence: Any) -> tuple[Method[Any], float | None]:
-        """A user's method, if it is one of these, and a ``confidence`` that it accepts."""
+    def resolve(self, method: Any, confidence: float | None) -> Method[Any]:
+        """A user's method, if it is of this kind and can honour the ``confidence``."""
         found = find_method(self.default if method is None else method)
-        if found.needs_audit != self.by_name[self.default].needs_audit:
+        if isinstance(found, UsesAudit) != isinstance(self.by_name[self.default], UsesAudit):
             raise ValueError(f"Method {found.name!r} {self.refusal}")
-        if confidence is None and found.needs_confidence:
-            raise ValueError(f"Method {found.name!r} needs `confidence`, such as 0.95.")
-        if confidence is None:
-            return found, None
-        if not found.takes_confidence:
-            able = [repr(name) for name, other in self.by_name.items() if other.takes_confidence]
+        if confidence is not None and not isinstance(found, TakesConfidence):
+            able = (repr(k) for k, x in self.by_name.items() if isinstance(x, TakesConfidence))
             raise ValueError(
                 f"Method {found.name!r} does not support `confidence`. Use {' or '.join(able)}."
             )
-        return found, number(confidence, "confidence", 0, 1, "()")
+        return found
 
 
 def _by_name(*methods: Method[Any]) -> dict[str, Method[Any]]:

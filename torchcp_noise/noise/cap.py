@@ -30,14 +30,14 @@ class Doubts(NamedTuple):
     values: Tensor
 
 
-def doubts_of_scores(scores: Tensor) -> Doubts:
-    """From ``[n, K]`` scores."""
-    classes, sureness = lowest_two(scores)
-    return Doubts(classes, -sureness)
+def doubts_of(values: Tensor, inputs: str) -> Doubts:
+    """From ``[n, K]`` outputs, or from scores if ``inputs`` is ``"scores"``.
 
-
-def doubts_of_outputs(values: Tensor, inputs: str) -> Doubts:
-    """From ``[n, K]`` outputs: the mass of the other classes, which tells saturated rows apart."""
+    Of outputs it takes the mass of the other classes, which tells saturated rows apart.
+    """
+    if inputs == "scores":
+        classes, sureness = lowest_two(values)
+        return Doubts(classes, -sureness)
     tops, doubts = [], []
     for part in backend.chunks(len(values), values.shape[1], values.device):
         probabilities = as_probabilities(values[part].to(working_dtype(values)), inputs)
@@ -61,7 +61,7 @@ def read_rows(
     check_outputs(values, inputs, kept)
     if not kept.any():
         raise ValueError("No row has a label. Pass held-out outputs and their noisy labels.")
-    return doubts_of_outputs(values[kept], inputs), noisy[kept], naming
+    return doubts_of(values[kept], inputs), noisy[kept], naming
 
 
 def _totals(classes: Tensor, values: Tensor, size: int) -> Tensor:

@@ -4,13 +4,15 @@ A channel holds checked float64 numbers on one device. Score ``s[i, k]`` carries
 ``W[k, noisy[i]]``, and the weights of a row sum to one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from ..devices.backend import chunks
+from ..devices.backend import CPU, chunks
 
 # How far renormalizing the columns of a float32 matrix can part two equal entries.
 _ROUNDING = 2.5e-7
@@ -27,6 +29,9 @@ class Dense:
 
     by_clean: Tensor
     by_noisy: Tensor
+    # Whether all classes are alike. Then a row has two weights only, one for its label and one for
+    # every other class, so that counting scores can take the place of weighing them.
+    uniform: ClassVar[bool] = False
 
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, Dense):
@@ -41,6 +46,30 @@ class Dense:
         if self.by_clean.device == device:
             return self
         return Dense(*torch.stack([self.by_clean, self.by_noisy]).to(device))
+
+    def matrix(self, device: torch.device) -> Tensor:
+        """A float64 copy of T. ``device`` is for a channel that holds no tensor."""
+        return self.by_clean.T.contiguous()
+
+    def total_weight(self, total: Tensor, labelled: Callable[[], Tensor]) -> Tensor:
+        """The weight of some scores, from their total: a count if ``uniform``, else that weight.
+
+        ``labelled`` counts those of them that are at their row's noisy label, if that is needed.
+        """
+        return total
+
+    def signed_weights(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        """The positive and the negative weight in each bin of a ``Histogram``'s table."""
+        return table[2], table[3]
+
+    def positive_places(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows and the classes of the scores that have a positive weight."""
+        rows, classes = (self.weights(labels) > 0).nonzero(as_tuple=True)
+        return rows, classes
+
+    def log_likelihoods(self, votes: Tensor) -> Tensor:
+        """``[n, K]`` log-chances of ``[n, K]`` counts of votes, up to a constant in each row."""
+        return votes @ self.by_clean.clamp(min=1e-300).log().T
 
     def weights(self, labels: Tensor) -> Tensor:
         """``[n, K]`` weights of the rows with these ``[n]`` noisy labels."""
@@ -67,6 +96,11 @@ class Dense:
         diagonal = self.by_noisy.diagonal()
         norms: Tensor = self.by_noisy.norm(p=1, dim=1)
         return norms - diagonal.abs() + (diagonal - 1).abs()
+
+    @cached_property
+    def most_labelled(self) -> Tensor:
+        """``[K]`` largest shares of any set of rows that can be expected to get each label."""
+        return self.by_clean.amax(0)
 
     @cached_property
     def spread(self) -> tuple[float, float]:
@@ -124,6 +158,7 @@ class RandomizedResponse:
 
     num_classes: int
     epsilon: float
+    uniform: ClassVar[bool] = True
 
     @property
     def off_diagonal(self) -> float:
@@ -135,10 +170,24 @@ class RandomizedResponse:
         """The weight of the score at the noisy label."""
         return 1 - (self.num_classes - 1) * self.off_diagonal
 
-    def total_weight(self, count: Tensor, labelled: Tensor) -> Tensor:
-        """The weight of ``count`` scores, of which ``labelled`` are at their row's noisy label."""
-        labelled = labelled.double()
-        return self.diagonal * labelled + self.off_diagonal * (count - labelled)
+    def matrix(self, device: torch.device) -> Tensor:
+        shape, flipped = (self.num_classes,) * 2, self.epsilon / self.num_classes
+        matrix = torch.full(shape, flipped, dtype=torch.float64, device=device)
+        return matrix.fill_diagonal_(1 - self.epsilon + flipped)
+
+    def total_weight(self, total: Tensor, labelled: Callable[[], Tensor]) -> Tensor:
+        own = labelled().double()
+        return self.diagonal * own + self.off_diagonal * (total - own)
+
+    def signed_weights(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        return self.diagonal * table[1], self.off_diagonal * (table[0] - table[1])
+
+    def positive_places(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.arange(len(labels), device=labels.device), labels
+
+    def log_likelihoods(self, votes: Tensor) -> Tensor:
+        flipped = max(self.epsilon / self.num_classes, 1e-300)
+        return votes * votes.new_full((), 1 + (1 - self.epsilon) / flipped).log()
 
     def to(self, device: torch.device) -> "RandomizedResponse":
         return self
@@ -166,6 +215,11 @@ class RandomizedResponse:
 
     def distortion(self, like: Tensor) -> Tensor:
         return torch.full_like(like, 2 * (self.diagonal - 1))
+
+    @property
+    def most_labelled(self) -> Tensor:
+        kept = 1 - self.epsilon * (1 - 1 / self.num_classes)
+        return torch.full((self.num_classes,), kept, dtype=torch.float64, device=CPU)
 
     @property
     def spread(self) -> tuple[float, float]:

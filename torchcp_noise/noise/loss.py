@@ -13,7 +13,6 @@ from ..devices.torch_private import FixedModule
 from ..inputs.arguments import choice, integer
 from ..inputs.arrays import IGNORE_INDEX
 from ..inputs.pickling import State, Versioned, exported
-from .channel import RandomizedResponse
 from .mixing import at_least_float32, mix_by_matrix, mix_uniformly
 from .model import NoiseModel, check_noise
 
@@ -102,12 +101,10 @@ class NoisyCrossEntropy(Versioned, FixedModule):
 
     @lasting_tensors()
     def move_to(self, device: torch.device) -> None:
-        channel = self._noise.channel
-        self._device, self._epsilon, self._log_matrix = device, 0.0, None
-        if isinstance(channel, RandomizedResponse):
-            self._epsilon = channel.epsilon
-        else:
-            self._log_matrix = backend.deliver(channel.by_clean.T.log(), device)
+        rate = self._noise.redraw_rate
+        self._device, self._epsilon, self._log_matrix = device, rate or 0.0, None
+        if rate is None:
+            self._log_matrix = backend.deliver(self._noise.matrix.detach().log(), device)
 
     def pack(self) -> State:
         return {**nn.Module.__getstate__(self), "_log_matrix": None, "_device": CPU}

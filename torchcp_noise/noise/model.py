@@ -165,13 +165,17 @@ class NoiseModel(Versioned):
         return self._epsilon
 
     @property
+    def redraw_rate(self) -> float | None:
+        """The ε of randomized response if T is exactly that, and otherwise None."""
+        return self.channel.epsilon if isinstance(self.channel, RandomizedResponse) else None
+
+    @property
     def matrix(self) -> Tensor:
         """A float64 copy of the ``[K, K]`` matrix T."""
         if self.graph is not None:
             return self.graph.clone()
-        if isinstance(self.channel, Dense):
-            return self.channel.by_clean.T.contiguous()
-        return _mixture(self.num_classes, self.channel.epsilon, self._device)
+        checks.check_dense_size(self.num_classes)
+        return self.channel.matrix(self._device)
 
     @property
     def inverse(self) -> Tensor:
@@ -181,6 +185,11 @@ class NoiseModel(Versioned):
         checks.check_dense_size(self.num_classes)
         classes = torch.arange(self.num_classes, device=self._device)
         return self.channel.weights(classes).T.contiguous()
+
+    @property
+    def inverse_by_noisy(self) -> Tensor:
+        """The transpose of W without a graph: row l has the weights of a row with noisy label l."""
+        return self.channel.by_noisy if isinstance(self.channel, Dense) else self.inverse.T.detach()
 
     def corrupt(self, labels: Any, generator: torch.Generator | None = None) -> Tensor:
         """Draw a noisy label for each class index. The shape stays, and so does −100.
@@ -296,8 +305,7 @@ def _corrupted(channel: Channel, labels: Tensor, generator: torch.Generator | No
 
 def _mixture(size: int, epsilon: float, device: torch.device) -> Tensor:
     checks.check_dense_size(size)
-    matrix = torch.full((size, size), epsilon / size, dtype=torch.float64, device=device)
-    return matrix.fill_diagonal_(1 - epsilon + epsilon / size)
+    return RandomizedResponse(size, epsilon).matrix(device)
 
 
 def _grouped_mixture(size: int, epsilon: float, groups: int, loyalty: float) -> Tensor:
@@ -325,7 +333,7 @@ def check_noise(noise: Any) -> NoiseModel:
 
 def saved_noise(noise: NoiseModel) -> tuple[dict[str, Any], Tensor | None]:
     """Entries for a JSON header, and T unless it is randomized response."""
-    redrawn = noise.channel.epsilon if isinstance(noise.channel, RandomizedResponse) else None
+    redrawn = noise.redraw_rate
     header = {
         "epsilon": noise.epsilon,
         "randomized_response": redrawn,

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .channel import Channel, Dense
+from .channel import Channel
 
 
 def likelihoods(channel: Channel, weak: Tensor, dtype: torch.dtype) -> Tensor:
@@ -12,11 +12,7 @@ def likelihoods(channel: Channel, weak: Tensor, dtype: torch.dtype) -> Tensor:
         # No chance exceeds one, so a floor of one makes the likelihood of a missing label flat.
         return channel.chances(weak.clamp(min=0), dtype).clamp_(min=(weak[:, None] < 0).to(dtype))
     votes = weak.double()
-    if isinstance(channel, Dense):
-        logs = votes @ channel.by_clean.clamp(min=1e-300).log().T
-    else:
-        flipped = max(channel.epsilon / channel.num_classes, 1e-300)
-        logs = votes * votes.new_full((), 1 + (1 - channel.epsilon) / flipped).log()
+    logs = channel.log_likelihoods(votes)
     counted = (weak == weak.round()).all(1, keepdim=True)
     return torch.where(counted, logs.softmax(1), channel.expect(votes)).to(dtype)
 

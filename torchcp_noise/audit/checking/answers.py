@@ -1,55 +1,62 @@
-"""Answers in any form become one class index for each row that was asked about."""
+"""Answers in any form that ``complete`` takes become one class index for each row."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sized
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...devices.backend import CPU
-from ...inputs import frames, tables
-from ...inputs.arrays import concrete, is_gap, plain, unmasked
-from ...inputs.labels import LabelReader
-from ...inputs.names import Naming, check_row_order, listed, row_names
+from ...inputs import frames, no_class, tables
+from ...inputs.arrays import IGNORE_INDEX, as_cells, concrete, factorize, is_gap, plain, unmasked
+from ...inputs.labels import LabelReader, label_rows
+from ...inputs.names import Naming, listed
+from ...inputs.no_class import NONE_OF_THESE
 from ...inputs.votes import Votes
 from ...inputs.warnings import warn
 from ..design import Design
+from . import ballots
+from .ballots import Settled
+from .placing import Placing, of_keys, placings
 
 _LISTS = (list, tuple, np.ndarray)
-_FORMS = (
-    "Pass a label for each of `rows` in their order, a label or a gap for each of all the rows, or "
-    "a mapping from row to label."
-)
+
+Reading = TypeVar("Reading")
 
 
-class StrayRowError(ValueError):
-    """Some answers are for rows that are not in the plan. ``rows`` are all that were given."""
-
-    def __init__(self, message: str, rows: Iterable[int | None] = ()) -> None:
-        super().__init__(message)
-        self.rows = {row for row in rows if row is not None}
+def _hits(design: Design, answers: Iterable[tuple[int, int | None]]) -> int:
+    """How many of these pairs of a row and its answer agree with the plan's guess."""
+    rows, labels = (
+        torch.tensor([x for x in answers if x[1] is not None], device=CPU).long().view(-1, 2).T
+    )
+    return int((design.guesses.to(CPU)[rows] == labels).sum())
 
 
 def by_name_or_place(
-    design: Design, rows: list[int], decode: Callable[[LabelReader], Tensor]
-) -> Tensor:
-    """The rows' answers by the plan's reader or, if a frame named the columns, by those names."""
+    design: Design,
+    decode: Callable[[LabelReader], Reading],
+    pairs: Callable[[Reading], list[tuple[int, int]]],
+) -> Reading:
+    """Answers by the plan's reader or, if a frame named the columns, by those names.
+
+    ``pairs`` lists the rows and the classes in what ``decode`` returns.
+    """
     reader = design.reader
     if reader.naming.classes or not reader.naming.columns:
-        return decode(reader).to(CPU)
+        return decode(reader)
     readings, errors = [], []
     for candidate in (reader, reader._replace(naming=Naming(reader.naming.columns, True))):
         try:
-            readings.append(decode(candidate).to(CPU))
+            readings.append(decode(candidate))
         except ValueError as error:
             errors.append(error)
     if not readings:
         raise errors[-1]
-    if readings[0].equal(readings[-1]):
+    if (first := pairs(readings[0])) == (second := pairs(readings[-1])):
         return readings[0]
-    hits = [int((design.tops.to(CPU)[rows] == found).sum()) for found in readings]
-    by_name = hits[1] > hits[0]
+    by_name = _hits(design, second) > _hits(design, first)
     warn(
         f"The answers could be the columns' names ({listed(reader.naming.columns)}) or their "
         f"places from zero. They were taken as {'names' if by_name else 'places'}, which agree "
@@ -58,83 +65,118 @@ def by_name_or_place(
     return readings[by_name]
 
 
-def _settled(value: Any, row: Any) -> Any:
+def _several(row: Any, chosen: Iterable[Any]) -> ValueError:
+    return ValueError(
+        f"Row {row} has several answers ({listed(chosen)}). Settle on one. If they are different "
+        "checkers', pass a table with a column for each to `Votes.from_annotators`."
+    )
+
+
+def _only(value: Any, row: Any) -> Any:
     """One label or None, from a label or a tool's list of the labels that were chosen."""
     if isinstance(value := unmasked(value, None), np.ndarray | Tensor):
         value = value.tolist()
     if not isinstance(value, _LISTS):
         return None if is_gap(value) else plain(value)
-    chosen = {_settled(item, row) for item in value} - {None}
-    if len(chosen) > 1:
-        raise ValueError(f"Row {row} has several answers ({listed(chosen)}). Settle on one.")
+    if len(chosen := {_only(item, row) for item in value} - {None}) > 1:
+        raise _several(row, chosen)
     return next(iter(chosen), None)
 
 
-def _from_pairs(pairs: Iterable[tuple[Any, Any]], rows: list[int]) -> list[Any]:
-    given: dict[Any, list[Any]] = {}
-    for key, value in pairs:
-        number = tables.parse_index(str(plain(key)))
-        given.setdefault(key if number is None else number, []).append(value)
-    if strays := given.keys() - set(rows):
-        raise StrayRowError(
-            f"{len(strays)} of the answers are for rows that are not among this plan's `rows` "
-            f"({listed(key for key in given if key in strays)}). A key must be a row's position, "
-            "and not a tool's own id. For labels of other rows too, pass a column of all the rows.",
-            [key for key in given if isinstance(key, int)],
-        )
-    return [_settled(given.get(row), row) for row in rows]
+def _numbers_for_text(labels: Any, reader: LabelReader) -> Any:
+    """With ``"1"`` as 1 where the classes are numbers. Annotation tools export labels as text."""
+    classes = reader.naming.classes or range(reader.num_classes)
+    if isinstance(labels, Tensor) or any(isinstance(name, str) for name in classes):
+        return labels
+    if (cells := as_cells(labels, "true_labels")).dtype.kind not in "OUS":
+        return labels
+    (distinct, codes), known = factorize(cells), {x: x for x in (*classes, reader.ignore_index)}
+    numbers = [known.get(tables.parse_number(x), x) if isinstance(x, str) else x for x in distinct]
+    return np.array(numbers, object)[codes.numpy()]
 
 
-def _keyed_by(design: Design, rows: list[int], index: Tensor | None) -> list[int] | None:
-    """The row that each entry of a Series with this index is for, or None if they go in order."""
-    if index is None:
-        return None
-    names, keys, total = design.row_names[rows].tolist(), index.tolist(), len(design.counted)
-    if keys == names or keys == list(range(len(keys))) or len(keys) == total:
-        return None
-    by_name = dict(zip(names, rows, strict=True))
-    if len(by_name) == len(rows) and by_name.keys() >= set(keys):
-        return [by_name[key] for key in keys]
-    # An index that has nothing to do with the plan meets its rows only by chance.
-    share = len(set(keys) & set(rows)) / len(set(keys))
-    return keys if len(keys) != len(rows) or share > (1 + len(rows) / total) / 2 else None
-
-
-def read_in_order(design: Design, rows: list[int], labels: Any) -> Tensor:
-    """From a label for each of these rows, or for each of all the rows."""
-    if isinstance(labels, Votes):
-        raise ValueError("`true_labels` takes one label for each row. Settle the votes first.")
-    total, count = len(design.counted), len(rows)
-    if isinstance(labels, Sized) and getattr(labels, "ndim", None) != 0:
-        count = len(labels)
-    if count not in (len(rows), total):
-        raise ValueError(
-            f"`true_labels` has {count:,} labels for {len(rows):,} rows to check, of {total:,}. "
-            + _FORMS
-        )
-    whole = count != len(rows)
-    names = design.row_names if whole else design.row_names[rows]
-    check_row_order(names, row_names(labels), "the plan's rows and `true_labels`")
+def _labels(labels: Any, rows: list[int], reader: LabelReader) -> list[int]:
+    """The class index in each entry of a column, where ``rows`` says what each entry is for."""
     cells = frames.cells(labels) if frames.is_tabular(labels) else labels
+    if getattr(cells, "shape", ())[1:] == (1,):
+        labels = cells = cells[:, 0]
     if isinstance(cells, _LISTS) and getattr(cells, "ndim", 1) == 1:
         lengths = {len(cell) for cell in cells if isinstance(cell, _LISTS)}
         # Anything longer is one-hot.
-        if min(lengths, default=2) < 2:
-            places = range(total) if whole else rows
-            labels = list(map(_settled, cells, places))
+        if min(lengths, default=2) < 2 or any(isinstance(x, Tensor) and x.ndim == 0 for x in cells):
+            labels = cells = list(map(_only, cells, rows))
+    outside = torch.zeros(len(rows), dtype=torch.bool, device=CPU)
+    if getattr(cells, "ndim", 1) == 1 and not (
+        len(cells) and isinstance(cells[0], (*_LISTS, Tensor)) and np.ndim(cells[0])
+    ):
+        labels, outside = no_class.split_off(labels, reader.naming.classes, reader.ignore_index)
+        labels = _numbers_for_text(labels, reader)
+    found = reader.read(labels, (len(rows),), name="true_labels").to(CPU)
+    return found.masked_fill(outside.to(CPU), NONE_OF_THESE).tolist()
 
-    def decode(reader: LabelReader) -> Tensor:
-        found = reader.read(labels, (count,), name="true_labels").to(CPU)
-        return found[rows] if whole else found
 
-    return by_name_or_place(design, rows, decode) if rows else torch.zeros(0, device=CPU).long()
+def _of_labels(design: Design, labels: Any, placing: Placing) -> dict[int, dict[int, float]]:
+    """The one vote of each row that has an answer."""
+
+    def decode(reader: LabelReader) -> list[tuple[int, int]]:
+        found = _labels(labels, placing.rows, reader)
+        return [(placing.rows[i], found[i]) for i in placing.wanted if found[i] != IGNORE_INDEX]
+
+    votes: dict[int, dict[int, float]] = {}
+    for row, label in by_name_or_place(design, decode, list):
+        if votes.setdefault(row, {label: 1}) != {label: 1}:
+            names = design.reader.naming.columns
+            raise _several(row, (names[x] if names and x >= 0 else x for x in (*votes[row], label)))
+    return votes
 
 
-def read(design: Design, rows: list[int], answers: Any) -> Tensor:
-    """``[len(rows)]`` class indices, with −100 for no answer, from any form."""
-    answers = unmasked(concrete(answers), design.reader.ignore_index)
+def _of_votes(design: Design, given: Votes, placing: Placing) -> dict[int, dict[int, float]]:
+    """Each row's votes by answer."""
+    given, outside = given.without_no_class(design.reader.naming.columns)
+    counts = design.reader.counts(given, len(given), "true_labels")
+    counts = torch.cat([counts[placing.wanted], outside[placing.wanted, None]], 1).to(CPU)
+    votes: dict[int, dict[int, float]] = {}
+    for (place, column), count in zip(
+        counts.nonzero().tolist(), counts[counts > 0].tolist(), strict=True
+    ):
+        own = votes.setdefault(placing.rows[placing.wanted[place]], {})
+        answer = column if column < design.reader.num_classes else NONE_OF_THESE
+        own[answer] = own.get(answer, 0) + count
+    return votes
+
+
+def read(
+    design: Design, rows: list[int], answers: Any, earlier: Iterable[int] = ()
+) -> Settled[int]:
+    """The answers for ``rows``, and any for the rows of an ``earlier`` round, from any form."""
+    answers, known = unmasked(concrete(answers), design.reader.ignore_index), {*rows, *earlier}
     if isinstance(answers, Mapping):
-        answers = _from_pairs(answers.items(), rows)
-    elif not frames.is_frame(answers) and (keys := _keyed_by(design, rows, row_names(answers))):
-        answers = _from_pairs(zip(keys, frames.cells(answers), strict=True), rows)
-    return read_in_order(design, rows, answers)
+        options, answers = [of_keys(answers, known)], [_only(x, row) for row, x in answers.items()]
+    else:
+        sized = isinstance(answers, Sized) and getattr(answers, "ndim", None) != 0
+        if not sized:
+            design.reader.read(
+                answers, (len(rows),), name="true_labels"
+            )  # This raises, or is one row.
+            answers = [plain(answers)]
+        options = placings(
+            design, rows, known, len(answers), label_rows(answers), frames.row_index(answers)
+        )
+    if not options[0].wanted:
+        return Settled({})
+    count = _of_votes if isinstance(answers, Votes) else _of_labels
+    by_index, *by_position = (count(design, answers, placing) for placing in options)
+    if by_position and by_position[0] != by_index:
+        first, second = (
+            _hits(design, ((row, max(x, key=x.__getitem__)) for row, x in votes.items()))
+            for votes in (by_index, by_position[0])
+        )
+        if first - second < 2 * math.sqrt(first + second):
+            way = "index" if first >= second else "position, and not by index"
+            warn(
+                "The indexes of the plan's rows and `true_labels` hold the same values in "
+                f"different orders. The answers were matched by {way}, which agrees better with "
+                "the model. To leave no doubt, pass a mapping from row to label."
+            )
+        by_index = by_index if first >= second else by_position[0]
+    return ballots.settle(by_index)

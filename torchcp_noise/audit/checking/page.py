@@ -1,4 +1,4 @@
-"""One HTML file in which a checker answers, offline. Its markup, style and script are beside it."""
+"""One HTML file in which a checker answers, offline. Its markup, style and scripts are in web/."""
 
 import base64
 import hashlib
@@ -9,49 +9,60 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+from ...devices.backend import CPU
 from ...inputs import tables
 from ...inputs.names import Names
 from ..design import Design
-from ..files import write_atomically
-from .shown import WouldOverwriteError, as_cell, as_csv_text, choices, for_all_rows, read_columns
+from ..files import WouldOverwriteError, write_atomically
+from ..record import Planned
+from .parts import ID, Assignment
+from .shown import Columns, for_all_rows, read_columns
+from .wording import BETWEEN_TAGS, Wording
 
 MAX_MEGABYTES = 100
 _MARK = b'<meta name="generator" content="torchcp_noise">'
-_DIGITS, _LETTERS = "1234567890", string.ascii_lowercase
+_DIGITS = "1234567890"
+_SCRIPTS = ("plan", "store", "search", "file", "view")
 
 
 def _keys(classes: Names) -> list[str]:
-    """A key for each class, unless there are too many. No class gets another's name as its key."""
+    """A key for each class. There are none where typing a name would answer many rows."""
     names = [str(name).lower() for name in classes]
-    if len(set(names) & set(_DIGITS + _LETTERS)) == len(names):
-        return names
-    numbered = any(tables.parse_number(name) is not None for name in names)
-    free = [key for key in _DIGITS * (not numbered) + _LETTERS if key not in names]
-    keys = [name if name in set(_DIGITS) and numbered else "" for name in names]
-    if keys.count("") > len(free):
+    if len(names) > len(_DIGITS):
         return []
-    return [key or free.pop(0) for key in keys]
+    if len(set(names) & set(_DIGITS + string.ascii_lowercase)) == len(names):
+        return names
+    return [] if any(name[:1] in _DIGITS for name in names) else list(_DIGITS[: len(names)])
 
 
-def _pictures(design: Design, rows: list[int], images: Any) -> list[str | None]:
-    if images is None:
-        return [None] * len(rows)
-    from .pictures import data_url
-
+def _items(design: Planned, rows: list[int], columns: Columns, images: Any) -> list[dict[str, Any]]:
+    """What is shown of each row. It stops as soon as that is too much."""
     if isinstance(images, Sized) and not isinstance(images, Mapping):
         images = for_all_rows(design, images, "`images`")
-    if not hasattr(images, "__getitem__") and not callable(images):
+    if images is not None and not hasattr(images, "__getitem__") and not callable(images):
         raise ValueError("`images` must give an image for a row's index, as a list of paths does.")
-    found: list[str | None] = []
-    size = 0
+    items, size = [], 0
     for row in rows:
-        try:
-            url = data_url(images[row] if hasattr(images, "__getitem__") else images(row))
-        except (OSError, ValueError, LookupError) as error:
-            raise ValueError(f"The image of row {row} cannot be shown: {error}.") from error
-        found.append(url)
-        _check_size(size := size + len(url))
-    return found
+        texts = [str(tables.as_cell(values[row])) for values in columns.values()]
+        url = None if images is None else _picture(images, row)
+        size += len(url or "") + sum(len(_as_json(text).encode()) for text in texts)
+        _check_size(size)
+        items.append({"row": row, "image": url, "texts": texts})
+    return items
+
+
+def _picture(images: Any, row: int) -> str:
+    from .pictures import data_url
+
+    try:
+        return data_url(images[row] if hasattr(images, "__getitem__") else images(row))
+    except Exception as error:  # Pillow's decoders raise errors of many kinds.
+        raise ValueError(f"The image of row {row} cannot be shown: {error}.") from error
+
+
+def _as_json(value: Any) -> str:
+    # With no "<" in it, the data cannot end its element.
+    return json.dumps(value, ensure_ascii=False).replace("<", "\\u003c")
 
 
 def _check_size(size: int) -> None:
@@ -62,57 +73,65 @@ def _check_size(size: int) -> None:
         )
 
 
-def _identity(design: Design, rows: list[int]) -> str:
-    """What a browser keeps this plan's answers under."""
-    described = repr((rows, design.draw, choices(design.reader))).encode("utf-8", "replace")
-    return hashlib.sha256(described + design.chances.cpu().numpy().tobytes()).hexdigest()[:24]
+def _storage_key(design: Planned, wording: Wording, asked: Assignment) -> str:
+    """What a browser keeps the answers under. For a whole plan it is as in version 3."""
+    described = repr((asked.rows, design.sample.level_offset, wording.classes))
+    described += str(asked.id) * (asked.id.part != (1, 1))
+    outputs = design.fingerprint()
+    if isinstance(design, Design):
+        outputs = design.top_probabilities.to(CPU).numpy().tobytes()
+    return hashlib.sha256(described.encode("utf-8", "replace") + outputs).hexdigest()[:24]
 
 
 def _html(content: dict[str, Any]) -> bytes:
-    def source(suffix: str) -> str:
-        return (resources.files(__package__) / f"page.{suffix}").read_text("utf-8")
+    def source(name: str) -> str:
+        return (resources.files(__package__) / "web" / name).read_text("utf-8")
 
     def digest(text: str) -> str:
         return base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()
 
-    style, script = source("css"), source("js")
-    # With no "<" in it, the data cannot end its element.
-    data = json.dumps(content, ensure_ascii=False).replace("<", "\\u003c")
+    style, script = source("page.css"), "\n".join(source(f"{name}.js") for name in _SCRIPTS)
     hashes = {"style_hash": digest(style), "script_hash": digest(script)}
-    page = string.Template(source("html")).substitute(hashes, style=style, script=script, data=data)
-    return page.encode("utf-8", "replace")
+    parts = {"style": style, "script": script, "data": _as_json(content)}
+    return (
+        string.Template(source("page.html")).substitute(hashes | parts).encode("utf-8", "replace")
+    )
 
 
 def write(
-    design: Design, rows: list[int], path: Path, columns: Any, images: Any, instructions: Any
+    design: Planned,
+    wording: Wording,
+    asked: Assignment,
+    path: Path,
+    columns: Any,
+    images: Any,
+    instructions: Any,
 ) -> None:
-    """The page for these rows."""
+    """The page for one checker's rows."""
     if path.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"Name the page {path.stem}.html, so that a double click opens it.")
-    if path.is_file() and (old := path.read_bytes()) and _MARK not in old[:1_000]:
-        raise WouldOverwriteError(f"{path} is some other page, so it was left alone.")
-    if not rows:
+    if path.is_file() and path.stat().st_size:
+        with path.open("rb") as old:
+            if _MARK not in old.read(1_000):
+                raise WouldOverwriteError(f"{path} is some other page, so it was left alone.")
+    if not asked.rows:
         raise ValueError("This plan has no rows to check. Call `complete([])`, or raise `budget`.")
-    columns, classes = read_columns(design, columns), choices(design.reader)
-    pictures, find = _pictures(design, rows, images), tables.class_finder(classes)
+    wording.check_readable()
+    columns = read_columns(design, columns)
     page = _html(
         {
-            "id": _identity(design, rows),
+            "id": str(asked.id),
+            "idHeading": ID,
+            "storageKey": _storage_key(design, wording, asked),
             "instructions": str(instructions or ""),
-            "classes": [str(name) for name in classes],
-            "cells": [as_csv_text(name) for name in classes],
-            "keys": _keys(classes),
-            "unsure": next(x for x in ("?", "unsure", "n/a", "unknown") if find(x) is None),
-            "checks": len(design.rows),
+            "classes": [str(name) for name in wording.classes],
+            "cells": [tables.as_csv_text(name) for name in wording.classes],
+            "keys": _keys(wording.classes),
+            "unsure": wording.unsure,
+            "none": wording.none,
+            "betweenTags": BETWEEN_TAGS if wording.several else None,
             "headings": list(columns),
-            "items": [
-                {
-                    "row": row,
-                    "image": url,
-                    "texts": [str(as_cell(x[row])) for x in columns.values()],
-                }
-                for row, url in zip(rows, pictures, strict=True)
-            ],
+            "items": _items(design, asked.rows, columns, images),
         }
     )
     _check_size(len(page))

@@ -3,7 +3,10 @@
 import base64
 import io
 import os
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +14,7 @@ import torch
 from torch import Tensor
 
 try:
-    from PIL import Image, ImageOps
+    from PIL import Image
 except ImportError as error:
     raise ImportError("A page with images needs Pillow: pip install pillow") from error
 
@@ -19,6 +22,17 @@ MAX_SIDE = 640
 # Up to this side a picture is kept without loss, since it will be shown larger than it is.
 _MAX_LOSSLESS = 128
 _CHANNELS = (1, 3, 4)
+# EXIF's tag for the orientation, and how each of its values is undone.
+_ORIENTATION = 0x0112
+_TURNS = (
+    "FLIP_LEFT_RIGHT",
+    "ROTATE_180",
+    "FLIP_TOP_BOTTOM",
+    "TRANSPOSE",
+    "ROTATE_270",
+    "TRANSVERSE",
+    "ROTATE_90",
+)
 
 
 def _from_numbers(values: Any) -> Image.Image:
@@ -45,18 +59,36 @@ def _from_numbers(values: Any) -> Image.Image:
     return Image.fromarray(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels)
 
 
+def _upright(picture: Image.Image) -> Image.Image:
+    """Pillow's own helper also writes the other tags anew, and fails on one of the wrong type."""
+    picture.load()  # A TIFF is turned as it loads, and then has no such tag.
+    turn = None
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        turn = dict(enumerate(_TURNS, 2)).get(picture.getexif()[_ORIENTATION])
+    return picture.transpose(Image.Transpose[turn]) if turn else picture.copy()
+
+
 def _picture(item: Any) -> Image.Image:
     if isinstance(item, Mapping):
-        keys = [key for key in ("image", "img", "pixel_values", *item) if key in item]
-        return _picture(item[keys[0]])
-    if isinstance(item, tuple) or (isinstance(item, list) and not isinstance(item[0], list)):
+        keys = ("image", "img", "pixel_values", "bytes", "path", *item)
+        return _picture(next((item[key] for key in keys if item.get(key) is not None), ()))
+    if (
+        isinstance(item, tuple | list)
+        and item
+        and (isinstance(item, tuple) or not isinstance(item[0], list))
+    ):
         return _picture(item[0])
+    if getattr(item, "format", None) == "TIFF" and item.tile and item.filename and not item.tell():
+        item = item.filename
     if isinstance(item, str | os.PathLike | bytes):
-        with Image.open(io.BytesIO(item) if isinstance(item, bytes) else item) as opened:
+        # Given a path, Pillow maps a grey TIFF into memory, and then scrambles it if it is turned.
+        with Image.open(
+            io.BytesIO(item if isinstance(item, bytes) else Path(item).read_bytes())
+        ) as opened:
             return _picture(opened)
     if not isinstance(item, Image.Image):
         return _from_numbers(item)
-    upright = ImageOps.exif_transpose(item)
+    upright = _upright(item)
     return _from_numbers(upright) if upright.mode.startswith(("I", "F")) else upright
 
 

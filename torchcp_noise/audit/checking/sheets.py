@@ -5,21 +5,22 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from ...inputs import tables
-from ...inputs.names import Names
+from ...inputs.names import listed
 from ...inputs.tables import Line
 from . import workbook
 from .shown import ROW
+from .wording import Wording
 
 
 def _header(lines: list[Line], wanted: set[str]) -> int | None:
-    headed = (wanted <= set(map(tables.folded, line.cells)) for line in lines)
+    headed = (wanted <= {tables.folded(x) for x in line.cells if len(x) < 1_000} for line in lines)
     return next((place for place, found in enumerate(headed) if found), None)
 
 
-def mostly_classes(cells: Sequence[str], classes: Names) -> bool:
+def mostly_classes(cells: Sequence[str], wording: Wording) -> bool:
     """Whether more than half of the cells that are filled name a class."""
-    find, filled = tables.class_finder(classes), [c for c in cells if not tables.is_missing(c)]
-    return 2 * sum(find(cell) is not None for cell in filled) > len(filled)
+    filled = [cell for cell in cells if not tables.is_missing(cell)]
+    return 2 * sum(wording.find(cell) is not None for cell in filled) > len(filled)
 
 
 class Table(NamedTuple):
@@ -48,11 +49,29 @@ class Table(NamedTuple):
         else:
             # Two columns alone are read, so a legacy code page in the others does no harm.
             sheets = {"": tables.read_table(path, fit, encoding, "replace")}
-        lines = max(sheets.values(), key=fit, default=[])
-        starts = [start for wanted in choices if (start := _header(lines, wanted)) is not None]
-        if not starts:
+        best = max(map(fit, sheets.values()), default=0)
+        if not best:
             raise ValueError(f"no line has the headings {ROW!r} and {label!r}. Put them back")
-        header, *records = lines[starts[0] :]
+        alone = sum(bool(x) for name, x in sheets.items() if name != workbook.CLASSES_SHEET) <= 1
+        found = {
+            name: cls._of_lines(lines, choices, typed, alone)
+            for name, lines in sheets.items()
+            if fit(lines) == best
+        }
+        answered = {name: x for name, table in found.items() if (x := table._answers(label))}
+        if len(set(answered.values())) > 1:
+            raise ValueError(
+                f"the sheets {listed(answered)} all hold answers, and they differ. Delete those "
+                "that are drafts. If they are different checkers', save each as a file of its own"
+            )
+        return found[next(iter(answered or found))]
+
+    @classmethod
+    def _of_lines(
+        cls, lines: list[Line], choices: Sequence[set[str]], typed: bool, alone: bool
+    ) -> Self:
+        start = next(at for wanted in choices if (at := _header(lines, wanted)) is not None)
+        header, *records = lines[start:]
         width = len(header.cells)
         for number, cells in records:
             if any(cells[width:]):
@@ -61,8 +80,12 @@ class Table(NamedTuple):
                     "Give every column a heading, and quote a text that holds the delimiter"
                 )
         records = [Line(number, (cells + [""] * width)[:width]) for number, cells in records]
-        filled = sum(bool(x) for name, x in sheets.items() if name != workbook.CLASSES_SHEET)
-        return cls(header, records, typed, filled <= 1)
+        return cls(header, records, typed, alone)
+
+    def _answers(self, label: str) -> frozenset[tuple[int | None, str]]:
+        """The pairs of a row and a label that is filled in."""
+        cells = [] if (place := self.place(label)) is None else self.column(place)
+        return frozenset((row, x) for row, x in zip(self.rows(), cells, strict=False) if x)
 
     def place(self, heading: str) -> int | None:
         """Which column has this heading, if one has."""

@@ -1,13 +1,11 @@
-"""What a checker is shown of each row, and the classes to choose from."""
+"""What a checker is shown of each row."""
 
 from collections.abc import Mapping, Sized
 from typing import Any
 
 from ...inputs import frames, tables
-from ...inputs.arrays import is_gap, plain
-from ...inputs.labels import LabelReader
-from ...inputs.names import Names, check_row_order, row_names
-from ..design import Design
+from ...inputs.names import check_row_order, row_names
+from ..record import Planned
 
 ROW, LABEL = "row", "label"
 
@@ -15,18 +13,9 @@ ROW, LABEL = "row", "label"
 Columns = dict[str, Any]
 
 
-class WouldOverwriteError(FileExistsError, ValueError):
-    """The path holds work that writing would destroy."""
-
-
-def choices(reader: LabelReader) -> Names:
-    """What checkers call the classes, in the order of the outputs' columns."""
-    return reader.naming.columns or tuple(range(reader.num_classes))
-
-
-def for_all_rows(design: Design, values: Any, subject: str) -> Any:
+def for_all_rows(design: Planned, values: Any, subject: str) -> Any:
     """A user's values, checked, as something that a row's position indexes."""
-    total = len(design.counted)
+    total = design.sample.total
     if isinstance(values, str) or not isinstance(values, Sized) or len(values) != total:
         raise ValueError(
             f"{subject} must have one value for each of all {total:,} rows, and not only for those "
@@ -36,7 +25,7 @@ def for_all_rows(design: Design, values: Any, subject: str) -> Any:
     return frames.cells(values) if frames.is_tabular(values) else values
 
 
-def read_columns(design: Design, columns: Any) -> Columns:
+def read_columns(design: Planned, columns: Any) -> Columns:
     """From a user's frame or mapping, or None."""
     if frames.is_frame(columns):
         check_row_order(design.row_names, row_names(columns), "the plan's rows and `columns`")
@@ -49,21 +38,3 @@ def read_columns(design: Design, columns: Any) -> Columns:
             raise ValueError(f"The worksheet has its own column {heading!r}. Name yours otherwise.")
         found[str(heading)] = for_all_rows(design, values, f"Column {heading!r}")
     return found
-
-
-def as_cell(value: Any) -> str | int | float:
-    """A number, or else text that UTF-8 can hold. A gap is empty."""
-    value = value.tolist() if getattr(value, "ndim", 0) else plain(value)
-    if is_gap(value):
-        return ""
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return value
-    return str(value).replace("\0", "").encode("utf-8", "replace").decode()
-
-
-def as_csv_text(value: Any) -> str:
-    """A value as text that no spreadsheet takes for a formula."""
-    if not isinstance(cell := as_cell(value), str):
-        return str(cell)
-    risky = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
-    return "'" + cell if risky else cell

@@ -1,47 +1,56 @@
-"""Reading the answers in a worksheet, or in the file that the page gives."""
+"""Reading the answers in worksheets, or in the files that the page gives."""
 
-import re
-from collections import defaultdict
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
-
-from ...devices.backend import CPU
-from ...inputs import tables
-from ...inputs.arrays import IGNORE_INDEX
-from ...inputs.labels import LabelReader
-from ...inputs.names import Names, listed, nearest
+from ...inputs.names import listed
 from ...inputs.warnings import warn
-from ..design import Design
-from .answers import StrayRowError, by_name_or_place
+from .ballots import Answer
+from .parts import ID, PlanId
+from .placing import StrayRowError
 from .sheets import Table, mostly_classes
-from .shown import ROW, choices
+from .shown import ROW
+from .wording import Wording
 from .workbook import Number
 
-_NO_CLASS = {"none of these", "none of these classes", "unsure", "unknown"}
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DATE = re.compile(
-    rf"(\d{{1,4}}([-/.])\d\d?\2\d{{1,4}}|\d\d?[-. ]+{_MONTH}|{_MONTH}[-. ]+\d\d?|\d\d?:\d\d:\d\d).*"
-)
+
+class Sheet(NamedTuple):
+    """One checker's file: for each line, its number, its row and the cell of its answer."""
+
+    path: Path
+    lines: list[tuple[int, int, str]]
+    parts: set[tuple[int, int]]
+
+    def answers(self, decode: Callable[[str], Answer], gap: Any) -> dict[int, Answer]:
+        """The answers by row. ``decode`` reads a cell, and gives ``gap`` for no answer."""
+        found: dict[int, tuple[int, Answer]] = {}
+        for number, row, cell in self.lines:
+            try:
+                answer = decode(cell)
+            except ValueError as error:
+                raise ValueError(f"{self.path}: line {number}: {error}.") from None
+            if answer != gap and found.setdefault(row, (number, answer))[1] != answer:
+                raise ValueError(
+                    f"{self.path}: line {number} repeats row {row} of line {found[row][0]}, with "
+                    "another label. Keep one, or pass each checker's answers as a file of its own."
+                )
+        return {row: answer for row, (_, answer) in found.items()}
 
 
-def collision(classes: Names) -> str | None:
-    """What to say of classes that a spreadsheet cannot tell apart in a CSV, if there are any."""
-    by_number = defaultdict(list)
-    for name in classes:
-        by_number[tables.parse_number(str(name))].append(name)
-    alike = [x for key, names in by_number.items() if key is not None and names[1:] for x in names]
-    if not alike:
-        return None
-    return (
-        f"The classes {listed(alike)} include equal numbers. A spreadsheet that saves a CSV "
-        "rewrites them, and so turns one class into another."
-    )
+def read_paths(given: Any) -> list[Path]:
+    """From one path, or several."""
+    single = isinstance(given, str | os.PathLike) or not isinstance(given, Iterable)
+    paths = [Path(path) for path in ([given] if single else given)]
+    if not paths:
+        raise ValueError("`path` lists no file. Pass each checker's file of answers.")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise ValueError("`path` lists a file twice, which would give it two votes. List it once.")
+    return paths
 
 
-def _label_cells(table: Table, label: str, classes: Names) -> list[str]:
+def _label_cells(table: Table, label: str, wording: Wording, may_be_empty: bool) -> list[str]:
     """The column of the answers, unless it is missing or empty."""
     place = table.place(label)
     if place is not None and (any(table.column(place)) or not table.records):
@@ -49,11 +58,13 @@ def _label_cells(table: Table, label: str, classes: Names) -> list[str]:
     others = [
         heading
         for other, heading in enumerate(table.header.cells)
-        if other != table.place(ROW) and mostly_classes(table.column(other), classes)
+        if other != table.place(ROW) and mostly_classes(table.column(other), wording)
     ]
     problem, remedy = f"the column {label!r} is empty", "Fill it in, and save the sheet"
     if place is None:
         problem, remedy = f"no line has the headings {ROW!r} and {label!r}", "Put them back"
+    elif may_be_empty:
+        remedy += ", or leave this file out"
     if others:
         remedy = (
             f"There are class names under {listed(others)}. If those are the answers, pass "
@@ -62,10 +73,30 @@ def _label_cells(table: Table, label: str, classes: Names) -> list[str]:
     raise ValueError(f"{problem}. {remedy}")
 
 
-def _lines_by_row(table: Table, labels: list[str], rows: list[int]) -> list[list[tuple[int, str]]]:
-    """For each of the plan's rows, the number and the label of every line that has it."""
-    found: dict[int, list[tuple[int, str]]] = {row: [] for row in rows}
-    given = table.rows()
+def _parts(table: Table, own: PlanId, any_round: bool) -> set[tuple[int, int]]:
+    """Whose rows the table holds. Sheets from before version 4 or from other tools do not say."""
+    parts = set()
+    for place, heading in enumerate(table.header.cells):
+        cells = table.column(place) if heading.lower().rstrip("_") == ID else []
+        ids = [PlanId.parsed(cell) for cell in cells]
+        for record, cell, found in zip(table.records, cells, ids, strict=False):
+            if found and (found.data != own.data or not (any_round or found.round == own.round)):
+                raise StrayRowError(
+                    f"line {record.number}: these answers are another plan's. They are for "
+                    f"{found}, and this is {own}.",
+                    table.rows(),
+                )
+            if cell and not found and any(ids):
+                raise ValueError(
+                    f"line {record.number}: {cell!r} is no plan's id, so the file seems to be cut "
+                    "off or changed. Save or download it again"
+                )
+        parts |= {found.part for found in ids if found and found.round == own.round}
+    return parts
+
+
+def _lines(table: Table, labels: list[str], known: set[int]) -> list[tuple[int, int, str]]:
+    found, given = [], table.rows()
     for (number, cells), row, label in zip(table.records, given, labels, strict=True):
         cell = cells[table.place(ROW) or 0]
         if row is None:
@@ -74,80 +105,57 @@ def _lines_by_row(table: Table, labels: list[str], rows: list[int]) -> list[list
             raise ValueError(
                 f"line {number}: {cell!r} is no row number. Restore it, or delete the line"
             )
-        if row not in found:
+        if row not in known:
             raise StrayRowError(
                 f"line {number}: row {row} is not in this plan, so the sheet seems to be another "
                 "plan's.",
                 given,
             )
-        found[row].append((number, label))
-    return list(found.values())
+        found.append((number, row, label))
+    return found
 
 
-def _unknown(label: str, reader: LabelReader) -> str:
-    if "\ufffd" in label:
-        return (
-            f"the label {label!r} is not UTF-8. Save the sheet as 'CSV UTF-8', or pass `encoding=`"
-        )
-    classes = choices(reader)
-    if _DATE.fullmatch(tables.folded(label)):
-        remedy = (
-            "A spreadsheet has turned what was typed into a date. Format the column as text and "
-            "type it again, or use an .xlsx worksheet"
-        )
-    elif tables.parse_number(label) is not None:
-        remedy = "Type one of them"
-    elif reader.naming.columns is None:
-        remedy = "Type the class's number, or pass the numbers to `complete`"
-    else:
-        remedy = f"The nearest is {nearest(label, classes)!r}"
-    return (
-        f"the label {label!r} is none of the classes ({listed(classes)}). {remedy}. Leave it empty "
-        "if no class fits"
-    )
+class Expected(NamedTuple):
+    """What a plan's sheets must fit: its id, its rows, and those of earlier rounds."""
 
+    id: PlanId
+    rows: list[int]
+    earlier: list[int]
+    wording: Wording
 
-def _class_reader(reader: LabelReader) -> Callable[[int, str], int]:
-    find = tables.class_finder(reader.naming.classes or range(reader.num_classes))
+    def sheet(self, path: Path, encoding: str | None, label: str, among_others: bool) -> Sheet:
+        """One file, whose rows have been checked. Errors do not name the path."""
+        table = Table.of_file(path, label, encoding)
+        parts = _parts(table, self.id, any_round=bool(self.earlier))
+        labels = _label_cells(table, label, self.wording, among_others)
+        lines = _lines(table, labels, {*self.rows, *self.earlier})
+        rewritten = not table.typed or any(isinstance(cell, Number) for cell in labels)
+        if rewritten and (found := self.wording.collision()):
+            warn(f"{found} If a spreadsheet saved {path.name}, check those answers again.")
+        return Sheet(path, lines, parts)
 
-    def index_of(line: int, label: str) -> int:
-        if label and (index := find(label)) is not None:
-            return index
-        skipped = tables.is_missing(label) or tables.folded(label) in _NO_CLASS
-        if skipped or tables.parse_number(label) == reader.ignore_index:
-            return IGNORE_INDEX
-        raise ValueError(f"line {line}: {_unknown(label, reader)}")
-
-    return index_of
-
-
-def read(design: Design, rows: list[int], path: Path, encoding: str | None, label: str) -> Tensor:
-    """The class index for each of the rows, or −100 where there is no answer."""
-    table, classes = Table.of_file(path, label, encoding), choices(design.reader)
-    labels = _label_cells(table, label, classes)
-    by_row = _lines_by_row(table, labels, rows)
-
-    def decode(reader: LabelReader) -> Tensor:
-        index_of, answers = _class_reader(reader), []
-        for row, lines in zip(rows, by_row, strict=True):
-            given = {index_of(*line): line[0] for line in lines}
-            given.pop(IGNORE_INDEX, None)
-            if len(given) > 1:
-                first, second = sorted(given.values())[:2]
-                raise ValueError(
-                    f"line {second} repeats row {row} of line {first}, with another label. Keep one"
-                )
-            answers.append(next(iter(given), IGNORE_INDEX))
-        return torch.tensor(answers, dtype=torch.int64, device=CPU)
-
-    answers = by_name_or_place(design, rows, decode)
-    if missing := [row for row, lines in zip(rows, by_row, strict=True) if not lines]:
+    def check_complete(self, sheets: Sequence[Sheet]) -> None:
+        """Refuse files from which lines have gone, and warn if a checker's is absent or doubled."""
+        parts = [part for sheet in sheets for part in sheet.parts if part[1] > 1]
+        for place, count in sorted({part for part in parts if parts.count(part) > 1}):
+            names = [sheet.path.name for sheet in sheets if (place, count) in sheet.parts]
+            warn(
+                f"{listed(names)} are all part {place} of {count}, and each gets a vote. If they "
+                "are one checker's, pass the latest alone."
+            )
+        present = {row for sheet in sheets for _, row, _ in sheet.lines}
+        if not (missing := [row for row in self.rows if row not in present]):
+            return
+        if absent := sorted({(i + 1, k) for _, k in parts for i in range(k)} - set(parts)):
+            named = ", ".join(f"{place} of {count}" for place, count in absent)
+            warn(
+                f"No file holds part {named}, so {len(missing):,} rows are missing, and count as "
+                "unanswered. Pass all the checkers' files in one list."
+            )
+            return
         raise ValueError(
-            f"{len(missing)} of the plan's rows are missing ({listed(missing)}), as if their lines "
-            "were deleted. Put them back, with an empty label if they have no answer. A mapping "
-            "from row to label, passed to `complete`, may leave rows out"
+            f"{', '.join(str(sheet.path) for sheet in sheets)}: {len(missing)} of the plan's rows "
+            f"are missing ({listed(missing)}), as if their lines were deleted. Put them back, with "
+            "an empty label if they have no answer. A mapping from row to label, passed to "
+            "`complete`, may leave rows out."
         )
-    rewritten = not table.typed or any(isinstance(cell, Number) for cell in labels)
-    if rewritten and (found := collision(classes)):
-        warn(f"{found} If a spreadsheet saved {path.name}, check those answers again.")
-    return answers

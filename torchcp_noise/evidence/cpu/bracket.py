@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import leaky_relu_, pad
 
 from ...devices import backend, sorting, workers
-from ...noise.channel import Channel, RandomizedResponse
+from ...noise.channel import Channel
 from ..histogram import add_by_sign
 from ..matrix import Block, ScoreMatrix
 
@@ -28,7 +28,7 @@ def _bin_of(scores: Tensor, dtype: torch.dtype = torch.int64) -> Tensor:
 
 def _unlabelled(matrix: ScoreMatrix, channel: Channel) -> Tensor:
     """``[2, bins]`` positive and negative weight of the scores that are not at a noisy label."""
-    two_weights = isinstance(channel, RandomizedResponse)
+    two_weights = channel.uniform
 
     def add(table: Tensor, block: Block) -> None:
         if two_weights:
@@ -46,11 +46,12 @@ def _unlabelled(matrix: ScoreMatrix, channel: Channel) -> Tensor:
             add(table, matrix.rows(part))
         return table.double().view(2, _BINS)
 
-    table = torch.stack(list(workers.each_share(count, matrix.source))).sum(0)
-    if not isinstance(channel, RandomizedResponse):
+    table = torch.stack(list(workers.each_share(count, matrix.values))).sum(0)
+    if not two_weights:
         return table
     table[0] -= _bin_of(matrix.labelled()).bincount(minlength=_BINS)
-    return table.flip(0) * channel.off_diagonal
+    # The counts are of scores that are not at a label, and all of those have one negative weight.
+    return torch.stack(channel.signed_weights(torch.stack([table[0], torch.zeros_like(table[0])])))
 
 
 class Bracket:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ...devices import backend, sorting
-from ...noise.channel import RandomizedResponse
 from ..counting import Counter
 from ..matrix import ScoreMatrix
 from ..sweep import Sweep
@@ -29,11 +28,10 @@ class FloatCounter(Counter):
         return FloatTable(self.matrix, self.channel)
 
     def _weight(self, table: FloatTable, points: Tensor, inclusive: bool) -> Tensor:
-        total = table.up_to(points, inclusive)
-        if not isinstance(self.channel, RandomizedResponse):
-            return total
-        own = torch.searchsorted(self.matrix.ascending, points, right=inclusive)
-        return self.channel.total_weight(total, own)
+        return self.channel.total_weight(
+            table.up_to(points, inclusive),
+            lambda: torch.searchsorted(self.matrix.ascending, points, right=inclusive),
+        )
 
     def at(self, points: Tensor) -> Tensor:
         return self._weight(self._table, points, True)
@@ -45,16 +43,16 @@ class FloatCounter(Counter):
     def peak(self, above: float) -> Tensor:
         return self._weight(self._table, self.matrix.ascending, True).max()
 
-    def staircase(self, ranks: Tensor | None, floored: bool, level: int | None) -> Staircase:
-        if ranks is not None:
-            if not isinstance(self.channel, RandomizedResponse):
+    def staircase(self, tie_keys: Tensor | None, floored: bool, level: int | None) -> Staircase:
+        if tie_keys is not None:
+            if not self.channel.uniform:
                 # This walk takes a second pass, and scoring again would cost a quarter of its time.
-                self.matrix = ScoreMatrix(*self.matrix.held)
-            # A table in the order of the ranks serves every other question too.
-            self._table = FloatTable(self.matrix, self.channel, ranks)
-            return self._walk(ranks, floored)
+                self.matrix = ScoreMatrix(*self.matrix.all_rows())
+            # A table in the order of the tie_keys serves every other question too.
+            self._table = FloatTable(self.matrix, self.channel, tie_keys)
+            return self._walk(tie_keys, floored)
         table, sizes = self._table, [self.size]
-        counted = isinstance(self.channel, RandomizedResponse)
+        counted = self.channel.uniform
         rises = self.matrix.ascending if counted else table.rises()
         parts = [
             Staircase.from_limits(points, self._weight(table, points, False), sizes, None, floored)
@@ -62,15 +60,17 @@ class FloatCounter(Counter):
         ]
         return Staircase.combined(parts, self.size, floored)
 
-    def _walk(self, ranks: Tensor, floored: bool) -> Staircase:
-        if not isinstance(self.channel, RandomizedResponse):
+    def _walk(self, tie_keys: Tensor, floored: bool) -> Staircase:
+        if not self.channel.uniform:
             selection = self._table.selection(self.size, floored)
-            return Sweep(self.matrix, self.channel, selection, ranks).staircase(floored)
+            return Sweep(self.matrix, self.channel, selection, tie_keys).staircase(floored)
         own, points = self.matrix.labelled(), self.matrix.ascending
-        order = Order(ranks, False, points)
+        order = Order(tie_keys, False, points)
         place = sorting.stable_order(order.keys(own, slice(None)))
         counts = self._table.up_to(points, False) + self._table.tied_before(own, order)[place]
-        limits = self.channel.total_weight(counts, torch.arange(len(own), device=own.device))
+        limits = self.channel.total_weight(
+            counts, lambda: torch.arange(len(own), device=own.device)
+        )
         return Staircase.from_limits(points, limits, [self.size], floored=floored)
 
 
@@ -103,5 +103,5 @@ class BracketCounter(Counter):
         least, most = (bound.max() for bound in self._bracket.at(self.matrix.ascending))
         return self._exact.peak(above) if least <= above < most else least
 
-    def staircase(self, ranks: Tensor | None, floored: bool, level: int | None) -> Staircase:
-        return self._exact.staircase(ranks, floored, level)
+    def staircase(self, tie_keys: Tensor | None, floored: bool, level: int | None) -> Staircase:
+        return self._exact.staircase(tie_keys, floored, level)

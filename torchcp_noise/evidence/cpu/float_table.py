@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...devices import backend, sorting, workers
-from ...noise.channel import Channel, Dense
+from ...noise.channel import Channel
 from ..histogram import add_by_sign
 from ..matrix import Block, ScoreMatrix
 from ..sweep import Selection, bins_that_matter
@@ -48,13 +48,13 @@ def _numbers(counters: sorting.Array) -> Tensor:
 
 def suits(matrix: ScoreMatrix) -> bool:
     """Whether nearly all of these scores have a counter."""
-    source = matrix.source
+    values = matrix.values
     if not (
-        backend.numpy_safe(source) and matrix.dtype == torch.float32 and source.numel() < 1 << 31
+        backend.numpy_safe(values) and matrix.dtype == torch.float32 and values.numel() < 1 << 31
     ):
         return False
-    rows = min(_PROBED_ROWS, max(8, backend.CPU_CHUNK // source.shape[1]))
-    probed = matrix.rows(slice(None, None, max(1, len(source) // rows))).scores
+    rows = min(_PROBED_ROWS, max(8, backend.CPU_CHUNK // values.shape[1]))
+    probed = matrix.rows(slice(None, None, max(1, len(values) // rows))).scores
     return bool((_counters(probed) < _OUTSIDE).mean() >= _MIN_INSIDE)
 
 
@@ -95,7 +95,7 @@ def _enter(table: Tensor, block: Block, channel: Channel, rows: Tensor | None) -
     index = torch.from_numpy(counters.view(np.int32))
     outside = sorting.true_places(counters == _OUTSIDE)
     none, ones = outside.new_empty(0), table.new_ones(1).expand(len(index))
-    if isinstance(channel, Dense):
+    if not channel.uniform:
         weights = channel.weights(block.columns).flatten()
         if rows is None:
             table.scatter_add_(0, index.long(), weights)
@@ -113,17 +113,17 @@ def _enter(table: Tensor, block: Block, channel: Channel, rows: Tensor | None) -
 
 
 def _count(
-    matrix: ScoreMatrix, channel: Channel, by_rank: Tensor | None, share: list[slice]
+    matrix: ScoreMatrix, channel: Channel, by_key: Tensor | None, share: list[slice]
 ) -> tuple[Tensor, _Notes]:
     # NumPy asks for huge pages, which random access needs.
-    dense = isinstance(channel, Dense)
+    dense = not channel.uniform
     table = torch.from_numpy(
-        np.zeros(_SIZE << (dense and by_rank is not None), "f8" if dense else "i4")
+        np.zeros(_SIZE << (dense and by_key is not None), "f8" if dense else "i4")
     )
     # Small tensors that were kept from each chunk would pin the large temporaries' memory.
     piles = [bytearray() for _ in _Notes.__annotations__]
     for part in share:
-        rows = None if by_rank is None else by_rank[part]
+        rows = None if by_key is None else by_key[part]
         notes = _enter(table, matrix.rows(part if dense or rows is None else rows), channel, rows)
         for pile, note in zip(piles, notes, strict=True):
             pile += note.numpy().tobytes()
@@ -136,16 +136,18 @@ def _count(
 class FloatTable:
     """The total of the scores at or below any point: their weight for a dense T, else their count.
 
-    Given ``ranks`` that order the rows, it takes them in that order, so that a counter tells how
+    Given ``tie_keys`` that order the rows, it takes them in that order, so that a counter tells how
     many equal scores came before. Under a dense T it keeps each number's negative weight apart
     instead, which tells where the order can matter.
     """
 
-    def __init__(self, matrix: ScoreMatrix, channel: Channel, ranks: Tensor | None = None) -> None:
-        by_rank = None if ranks is None else sorting.stable_order(ranks)
-        dense = isinstance(channel, Dense)
+    def __init__(
+        self, matrix: ScoreMatrix, channel: Channel, tie_keys: Tensor | None = None
+    ) -> None:
+        by_key = None if tie_keys is None else sorting.stable_order(tie_keys)
+        dense = not channel.uniform
         most = _MAX_DENSE_TABLES if dense else 2 * _MAX_DENSE_TABLES
-        shares = workers.each_share(partial(_count, matrix, channel, by_rank), matrix.source, most)
+        shares = workers.each_share(partial(_count, matrix, channel, by_key), matrix.values, most)
         table, *notes = next(shares)
         for more, found in shares:
             notes.append(found._replace(tied=found.tied + table[found.own]))

@@ -15,7 +15,7 @@ class PrunedCounter(Counter):
     """Searches only the scores in the bins that can hold the answer."""
 
     def at(self, points: Tensor) -> Tensor:
-        (scores, columns), bins = self.matrix.held, self.histogram.bins
+        (scores, columns), bins = self.matrix.all_rows(), self.histogram.bins
         entering, leaving, _, _ = self.histogram.profile()
         home = bin_of(points, bins)
         wanted = torch.zeros_like(entering, dtype=torch.bool).index_fill_(0, home, True)
@@ -59,7 +59,7 @@ class PrunedCounter(Counter):
             return leaving.max()
         return torch.cat([leaving, self.at(self._labelled_within(most > above))]).max()
 
-    def staircase(self, ranks: Tensor | None, floored: bool, level: int | None) -> Staircase:
+    def staircase(self, tie_keys: Tensor | None, floored: bool, level: int | None) -> Staircase:
         if level is None:
-            return super().staircase(ranks, floored, level)
-        return self.sweep(ranks, floored, level)
+            return super().staircase(tie_keys, floored, level)
+        return self.sweep(tie_keys, floored, level)

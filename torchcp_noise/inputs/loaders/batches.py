@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from ...devices.torch_private import uncompiled
 from ..arrays import as_tensor
 from ..outputs import unwrap
 
@@ -20,16 +21,33 @@ _LABEL_KEYS = ("labels", "label", "targets", "target", "y")
 _INPUT_KEYS = ("pixel_values", "input_ids", "inputs", "input", "images", "image", "features", "x")
 
 
-GroupSource = str | int | Callable[[Any], Any] | None
+GroupPlace = str | int | Callable[[Any], Any] | None
+
+
+class Window(NamedTuple):
+    """Where a batch stands among a loader's examples.
+
+    Attributes:
+        first: how many examples came before it.
+        end: under a ``DistributedSampler``, the count from which on the examples are padding.
+    """
+
+    first: int
+    end: int | None
 
 
 class Batch(NamedTuple):
-    """A model's outputs on a batch, the labels, the number of examples, and their groups."""
+    """A model's outputs with their labels and groups, as the user gave them.
+
+    Attributes:
+        size, window: for a loader's batch, its number of examples and their place.
+    """
 
     outputs: Any
     labels: Any
-    size: int
     groups: Any = None
+    size: int = 0
+    window: Window | None = None
 
 
 def label_place(batch: Any) -> str | int | None:
@@ -56,7 +74,7 @@ def split_batch(batch: Any, labelled: bool = True) -> tuple[Any, Any]:
     return batch[0] if isinstance(batch, list | tuple) else batch, None
 
 
-def check_group_source(source: Any) -> GroupSource:
+def check_group_place(source: Any) -> GroupPlace:
     """``groups=`` of a call that reads a loader."""
     if not (source is None or isinstance(source, str | int) or callable(source)):
         raise ValueError(
@@ -66,7 +84,7 @@ def check_group_source(source: Any) -> GroupSource:
     return source  # type: ignore[no-any-return]
 
 
-def _take_groups(batch: Any, source: GroupSource) -> tuple[Any, Any]:
+def _take_groups(batch: Any, source: GroupPlace) -> tuple[Any, Any]:
     """The batch without an entry that is no input of the model, and its groups."""
     if source is None or callable(source):
         return batch, source and source(batch)
@@ -94,7 +112,7 @@ def call_model(model: Callable[..., Any], inputs: Any) -> Any:
     """Call the model. A dict is spread over the arguments that its ``forward`` names."""
     if not isinstance(inputs, Mapping):
         return model(inputs)
-    original = getattr(model, "_orig_mod", model)  # torch.compile hides the signature
+    original = uncompiled(model)  # torch.compile hides the signature
     original = getattr(original, getattr(original, "takes_arguments_of", ""), original)
     parameters = inspect.signature(getattr(original, "forward", original)).parameters
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
@@ -149,7 +167,7 @@ def _leading_size(value: Any) -> int | None:
 def run_model(
     model: Callable[..., Any],
     batches: Iterable[Any],
-    source: GroupSource = None,
+    source: GroupPlace = None,
     labelled: bool = True,
 ) -> Iterator[Batch]:
     """The model's outputs on each batch."""
@@ -159,7 +177,7 @@ def run_model(
         outputs = call_model(model, to_model(inputs, model))
         counted = unwrap(outputs) if labels is None else labels
         size = _leading_size(counted) or (len(counted) if getattr(counted, "ndim", 1) else 1)
-        yield Batch(outputs, labels, size, groups)
+        yield Batch(outputs, labels, groups, size)
 
 
 def progress_bar(

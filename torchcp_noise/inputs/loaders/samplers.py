@@ -1,6 +1,6 @@
 """What a loader visibly does to its rows: padding, shuffling, reweighting or repeating them."""
 
-from collections.abc import Iterator, Sized
+from collections.abc import Iterable, Iterator, Sized
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,13 @@ from torch.utils import data
 from ..warnings import warn
 
 
+def _inner_sampler(dataset: Any) -> Any:
+    """The user's sampler, if this is the data set that Lightning's wrapper makes of it."""
+    held = getattr(dataset, "__dict__", {}).values()
+    is_wrapper = type(dataset).__module__.startswith(("lightning", "pytorch_lightning"))
+    return next((x for x in held if isinstance(x, Iterable)), None) if is_wrapper else None
+
+
 def _samplers(loader: Any) -> Iterator[Any]:
     """The loader's sampler, and the samplers that it wraps."""
     sampler = getattr(loader, "batch_sampler", None)
@@ -18,7 +25,7 @@ def _samplers(loader: Any) -> Iterator[Any]:
     while sampler is not None:
         yield sampler
         # Lightning wraps a sampler as the dataset of a DistributedSampler.
-        wrapped = getattr(getattr(sampler, "dataset", None), "_sampler", None)
+        wrapped = _inner_sampler(getattr(sampler, "dataset", None))
         sampler = getattr(sampler, "sampler", wrapped)
 
 

@@ -1,5 +1,6 @@
 """Algorithm 1 of the paper, and its optimistic variant."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import torch
@@ -10,7 +11,7 @@ from ...devices.backend import scalar
 from ...evidence.protocol import Evidence
 from ...inputs.arguments import flag
 from ..diagnostics import check_optimism
-from ..method import Kind, Method, Problem, Solution, too_few_rows
+from ..method import Kind, MarginalMethod, Method, Problem, Solution, too_few_rows
 
 
 def paper_threshold(problem: Problem[Evidence], correction: float, discount: float = 0.0) -> Tensor:
@@ -46,11 +47,12 @@ class Optimistic(Method[Kind]):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Adaptive(Optimistic[Evidence]):
+class Adaptive(Optimistic[Evidence], MarginalMethod[Evidence]):
     """Algorithm 1 of the paper. Its variants differ in the correction δ alone."""
 
+    @abstractmethod
     def delta(self, problem: Problem[Evidence]) -> Tensor:
-        raise NotImplementedError
+        """The 0-dim correction δ, by which the estimated coverage must exceed 1 − α."""
 
     def solve(self, problem: Problem[Evidence]) -> Solution:
         data, alpha = problem.data, problem.alpha

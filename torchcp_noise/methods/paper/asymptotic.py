@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 from torch import Tensor
 
@@ -9,7 +10,7 @@ from ...bounds import bridge
 from ...evidence.protocol import Evidence
 from ...inputs.arguments import choice, integer
 from ...inputs.pickling import exported
-from ..method import Problem
+from ..method import Problem, SamplesRows
 from .adaptive import Adaptive
 
 MAX_GRID_POINTS = 8192
@@ -19,7 +20,7 @@ _GRIDS = {"quantile": bridge.quantile_grid, "uniform": bridge.uniform_grid}
 
 @exported
 @dataclass(frozen=True, kw_only=True)
-class Asymptotic(Adaptive):
+class Asymptotic(Adaptive, SamplesRows):
     """Algorithm 1 with a large-sample estimate of the ideal correction.
 
     Args:
@@ -33,11 +34,10 @@ class Asymptotic(Adaptive):
     """
 
     family = "asymptotic"
-    needs_sample = True
     steps: int = 400
     samples: int = 10_000
     order: int = 1
-    grid: str = "quantile"
+    grid: Literal["quantile", "uniform"] = "quantile"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 
 from ...evidence.protocol import Evidence
-from ..method import Method, Problem, Solution, too_few_rows
+from ..method import MarginalMethod, Problem, Solution, too_few_rows
 from .adaptive import paper_threshold, rows_for_root_law
 
 
 @dataclass(frozen=True, kw_only=True)
-class Clarkson(Method[Evidence], pickled_as="clarkson"):
+class Clarkson(MarginalMethod[Evidence], pickled_as="clarkson"):
     """Algorithm 1 with ``i / (n + 1)`` for ``i / n``, and a correction that grows as √(K/n)."""
 
     family = "clarkson"

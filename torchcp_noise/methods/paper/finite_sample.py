@@ -1,6 +1,7 @@
 """The finite-sample correction δ_FS, with β optimized (Section 3)."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -11,7 +12,6 @@ from ...devices.backend import CPU
 from ...evidence.protocol import Evidence
 from ...inputs.arguments import choice, integer
 from ...inputs.pickling import exported
-from ...noise.channel import Dense, RandomizedResponse
 from ...noise.model import NoiseModel, check_noise
 from ..method import Problem
 from .adaptive import Adaptive
@@ -34,7 +34,7 @@ class FiniteSample(Adaptive):
     """
 
     family = "finite_sample"
-    solver: str = "auto"
+    solver: Literal["auto", "cvxpylayers", "torch"] = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -42,12 +42,12 @@ class FiniteSample(Adaptive):
 
     def correction(self, noise: NoiseModel, num_samples: int) -> Tensor:
         """δ_FS for ``num_samples`` rows, as a 0-dim float64 tensor. It needs no data."""
-        channel, size = check_noise(noise).channel, integer(num_samples, "num_samples", 1)
+        rate, size = check_noise(noise).redraw_rate, integer(num_samples, "num_samples", 1)
         traced = noise.graph is not None and torch.is_grad_enabled() and self.solver != "torch"
-        if isinstance(channel, RandomizedResponse) and self.solver == "auto" and not traced:
-            value = bound.uniform_bound(channel.epsilon, size)
+        if rate is not None and self.solver == "auto" and not traced:
+            value = bound.uniform_bound(rate, size)
             return torch.tensor(value, dtype=torch.float64, device=CPU)
-        by_noisy = channel.by_noisy if isinstance(channel, Dense) else noise.inverse.T.detach()
+        by_noisy = noise.inverse_by_noisy
         small = self.solver == "auto" and noise.num_classes <= _MAX_CONIC_CLASSES
         solve = (
             solve_cvxpylayers if traced or small or self.solver == "cvxpylayers" else solve_torch

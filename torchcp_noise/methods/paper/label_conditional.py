@@ -11,7 +11,7 @@ from ...devices.backend import CPU, chunks
 from ...evidence.signed_cdf import SignedCDF
 from ...evidence.walk import slack
 from ...inputs.names import named
-from ..method import Problem, Solution
+from ..method import ClassWiseMethod, Problem, Solution
 from .adaptive import Optimistic
 
 
@@ -27,15 +27,16 @@ def _least(scores: Tensor, reached: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, kw_only=True)
-class LabelConditional(Optimistic[SignedCDF], pickled_as="label_conditional"):
+class LabelConditional(
+    Optimistic[SignedCDF], ClassWiseMethod[SignedCDF], pickled_as="label_conditional"
+):
     """Calibrates each class on its own column of scores. See docs/methods.md for the formulas."""
 
     family = "label_conditional"
-    needs_all_rows = True
 
     def solve(self, problem: Problem[SignedCDF]) -> Solution:
-        data, alpha = problem.data, problem.alpha
-        size, counts, held = data.channel.num_classes, data.label_counts, data.matrix.held
+        data, alpha = problem.data, problem.alpha_by_class(problem.data.label_counts)[:, None]
+        size, counts, held = data.channel.num_classes, data.label_counts, data.matrix.all_rows()
         clean_counts = data.channel.unmix(counts)
         usable = (counts > 0) & (clean_counts > slack(data.num_samples))
         # A label that never occurs has no weight in any class's estimate.
@@ -50,13 +51,13 @@ class LabelConditional(Optimistic[SignedCDF], pickled_as="label_conditional"):
             own = labels == classes[part]
             weights = data.channel.entries(classes[part], labels) / clean_counts[part, None]
             correction[part] += factor * weights.abs().masked_fill(own, 0).sum(1)
-            level = 1 - alpha + correction[part, None]
+            level = 1 - alpha[part] + correction[part, None]
             # Tied scores count together, so read each total at the end of its run.
             ends = torch.searchsorted(scores, scores, right=True) - 1
             reached = (weights.cumsum(1).gather(1, ends) >= level) & (level <= 1)
             if self.optimistic:
                 slots = counts[part, None] + 1
-                reached |= (slots - own.cumsum(1)) / slots <= alpha
+                reached |= (slots - own.cumsum(1)) / slots <= alpha[part]
             threshold[part] = _least(scores, reached & own)
         threshold = threshold.masked_fill(~usable, torch.inf)
         correction = correction.masked_fill(~usable, torch.inf)
@@ -68,7 +69,7 @@ class LabelConditional(Optimistic[SignedCDF], pickled_as="label_conditional"):
         missing = threshold.isposinf().nonzero()[:, 0]
         if len(missing) == 0:
             return None
-        counts, alpha = problem.data.label_counts[missing], problem.alpha
+        counts, alpha = problem.data.label_counts[missing], problem.least_alpha(missing.tolist())
         scaled = 1.1 * counts * (correction[missing] / alpha) ** 2
         needed = 1 / alpha if self.optimistic else float(scaled.nan_to_num(0, 0).max())
         needed = max(needed, 1 / alpha, 2 * float(counts.min()))

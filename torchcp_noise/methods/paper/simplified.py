@@ -8,7 +8,6 @@ from torch import Tensor
 from ...bounds import bound
 from ...devices.backend import CPU
 from ...evidence.protocol import Evidence
-from ...noise.channel import RandomizedResponse
 from ...noise.model import NoiseModel
 from ..method import Problem
 from .adaptive import Adaptive
@@ -23,11 +22,10 @@ class Simplified(Adaptive, pickled_as="simplified"):
     def planned(
         self, noise: NoiseModel, size: int, alpha: float, confidence: float | None
     ) -> float:
-        channel = noise.channel
-        if isinstance(channel, RandomizedResponse):
-            return bound.uniform_bound(channel.epsilon, size)
-        beta = bound.uniform_beta(channel.by_noisy, noise.epsilon)
-        return float(bound.bound_at(channel.by_noisy, beta, size))
+        if noise.redraw_rate is not None:
+            return bound.uniform_bound(noise.redraw_rate, size)
+        by_noisy = noise.inverse_by_noisy
+        return float(bound.bound_at(by_noisy, bound.uniform_beta(by_noisy, noise.epsilon), size))
 
     def delta(self, problem: Problem[Evidence]) -> Tensor:
         value = self.planned(problem.noise, problem.data.num_samples, problem.alpha, None)

@@ -1,36 +1,31 @@
 """Calibration data that arrives in batches, perhaps in several processes."""
 
-from typing import Any, NamedTuple
-
 import torch
 from torch import Tensor
 
-from ..calibration.core import EMPTY
-from ..calibration.examples import Examples
 from ..devices import distributed
 from ..devices.backend import CPU, wide_device
 from ..evidence.agreement import BUCKETS, count_left_out
 from ..inputs.arrays import working_dtype
 from ..inputs.groups import union
 from ..inputs.labels import LabelReader
+from ..inputs.loaders.batches import Batch
 from ..inputs.names import Names, Naming
-from ..inputs.outputs import check_outputs, read_outputs, unwrap
+from ..inputs.outputs import check_outputs, read_outputs, read_scores, unwrap
 from ..inputs.pickling import State
 from ..inputs.votes import VoteDraws
-from ..noise.model import NoiseModel
+from ..methods.method import ClassWiseMethod, SamplesRows
 from ..probabilities import top_of
+from .examples import Examples
 from .ranks import Shard, compare_shards
 from .settings import Settings
 from .sources import Gathered
 from .stores import Layout, RowStore, SketchStore, Store
 
-
-class Window(NamedTuple):
-    """A batch of ``size`` examples from the ``first`` on. Those from ``end`` on are padding."""
-
-    first: int
-    size: int
-    end: int
+EMPTY = (
+    "The calibration set is empty, or every label in it is marked as ignored. Pass labelled rows: "
+    "to `calibrate`, to `fit`, or to `update` before `compute`."
+)
 
 
 def _added(total: Tensor | None, more: Tensor) -> Tensor:
@@ -45,68 +40,67 @@ class Stream:
     """
 
     def __init__(self, settings: Settings, lasting: bool = True) -> None:
-        settings.rule()
         self.settings, self._lasting = settings, lasting
         self.size, self.dtype, self.device = 0, torch.float32, CPU
-        self.naming = settings.source.naming(settings.declared, None)
+        self.naming = Naming()
         self.groups: Names | None = None
         self._store: Store = RowStore(lasting) if settings.bins is None else SketchStore()
-        self._noise: NoiseModel | None = None
         self._left_out: Tensor | None = None
         self._totals: Tensor | None = None
         self._vote_draws: bytes | None = None
 
     def _layout(self) -> Layout:
-        self._noise = self._noise or self.settings.source.noise_for(self.naming)
-        return Layout(self.settings, self._noise, self.dtype, self.device, self.groups)
+        return Layout(self.settings, self.naming, self.dtype, self.device, self.groups)
 
     def serves(self, settings: Settings) -> bool:
         """Whether these settings would have taken in the rows just as they were."""
 
         def relevant(of: Settings) -> tuple[object, ...]:
-            scoring = of.score, of.inputs, of.rule().needs_all_rows
-            return of.source, scoring, of.declared, of.bins, of.bins and of.rule().needs_sample
+            method = of.checked_method
+            scoring = of.score, of.inputs, isinstance(method, ClassWiseMethod)
+            sketch = of.bins and (of.bins, isinstance(method, SamplesRows))
+            return of.source, scoring, of.declared, sketch
 
         return relevant(settings) == relevant(self.settings)
 
-    def _read(
-        self, outputs: Any, labels: Any, groups: Any, draws: VoteDraws
-    ) -> tuple[Examples, Naming]:
-        settings, outputs = self.settings, unwrap(outputs)
-        rows = read_outputs(outputs, settings.noise.num_classes, settings.dim, settings.inputs)
+    def read(self, batch: Batch, draws: VoteDraws) -> tuple[Examples, Naming]:
+        """A batch's checked rows, with columns in the stream's order, and those columns' names."""
+        settings, size = self.settings, self.settings.noise.num_classes
+        if settings.inputs == "scores":
+            outputs, rows = batch.outputs, read_scores(batch.outputs, size)
+        else:
+            outputs = unwrap(batch.outputs)
+            rows = read_outputs(outputs, size, settings.dim, settings.inputs)
         naming = self.naming if self.size else settings.source.naming(settings.declared, outputs)
-        reader = LabelReader(settings.noise.num_classes, naming, settings.ignore_index)
-        labels, kept = settings.source.read_labels(rows, outputs, labels, reader, draws)
-        examples = Examples.of(rows, outputs, naming, labels, groups, kept)
+        reader = LabelReader(size, naming, settings.ignore_index)
+        labels, kept = settings.source.read_labels(rows, outputs, batch.labels, reader, draws)
+        examples = Examples.of(rows, outputs, naming, labels, batch.groups, kept)
         kept = check_outputs(examples.values, settings.inputs, kept)
-        if self.size and (groups is None) != (self.groups is None):
+        if self.size and (batch.groups is None) != (self.groups is None):
             raise ValueError("Some batches have `groups` and others do not. Pass them with all.")
         return examples._replace(kept=kept), naming
 
-    def add(
-        self,
-        outputs: Any,
-        labels: Any,
-        groups: Any,
-        generator: torch.Generator | None,
-        window: Window | None = None,
-    ) -> None:
+    def add(self, batch: Batch, generator: torch.Generator | None) -> None:
         """Check a batch and take it in. A batch that is refused changes nothing."""
-        draws = VoteDraws(generator, self._vote_draws)
-        (examples, naming), positions = self._read(outputs, labels, groups, draws), None
+        draws, window, positions = VoteDraws(generator, self._vote_draws), batch.window, None
+        try:
+            examples, naming = self.read(batch, draws)
+        except ValueError as error:
+            if window is None:
+                raise
+            raise ValueError(f"In the batch from example {window.first}: {error}") from None
         self._vote_draws = draws.state
-        if window is not None:
+        if window is not None and window.end is not None:
             rows = torch.arange(len(examples.labels), device=examples.labels.device)
-            positions = window.first + rows * window.size // max(len(rows), 1)
-            if window.first + window.size > window.end:
+            positions = window.first + rows * batch.size // max(len(rows), 1)
+            if window.first + batch.size > window.end:
                 real = positions < window.end
                 examples, positions = examples.select(real), positions[real]
             positions = positions if examples.kept is None else positions[examples.kept]
         counted = examples.counted()
         names = counted.groups and union([self.groups or (), counted.groups.names])
         if self.size == 0:
-            if naming != self.naming:
-                self.naming, self._noise = naming, None
+            self.naming = naming
             self.dtype, self.device = working_dtype(counted.values), counted.values.device
         if len(counted.labels):
             self._store.add(self._layout(), counted, positions, generator)
@@ -114,7 +108,7 @@ class Stream:
             if self._lasting:
                 self._add_totals(counted.values, counted.labels.clamp(min=0))
         # Pixels and tokens without a label are padding, and no sign of a labeller who abstained.
-        if examples.flat and examples.kept is not None:
+        if examples.flat and examples.kept is not None and self.settings.inputs != "scores":
             chances = top_of(examples.values[~examples.kept], self.settings.inputs).chances
             self._left_out = _added(self._left_out, count_left_out(chances, examples.kept))
 
@@ -126,17 +120,12 @@ class Stream:
         totals = torch.stack([numbers.sum(), top.sum() + own @ (numbers + 2).sqrt()])
         self._totals = _added(self._totals, totals)
 
-    def gather(
-        self, generator: torch.Generator | None, shared: bool
-    ) -> tuple[Gathered, Tensor | None]:
-        """The evidence of this rank's rows or, if ``shared``, of every rank's.
-
-        Also returns the ``count_left_out`` of the rows that had no label.
-        """
+    def evidence(self, generator: torch.Generator | None, shared: bool) -> Gathered:
+        """The evidence of this process's rows or, if ``shared``, of every process's."""
         if not shared:
             if self.size == 0:
                 raise ValueError(EMPTY)
-            return self._store.evidence(self._layout(), generator), self._left_out
+            return self._store.evidence(self._layout(), generator)._replace(left_out=self._left_out)
         totals = (0.0, 0.0) if self._totals is None else self._totals.tolist()
         own = Shard(self.size, self.dtype, self.naming, self.groups, *totals)
         sizes, everyone = compare_shards(own)
@@ -144,14 +133,14 @@ class Stream:
             raise ValueError(EMPTY)
         if self.size == 0:
             self.dtype, self.device = everyone.dtype, distributed.transport()
-            self.naming, self._noise = everyone.naming, None
+            self.naming = everyone.naming
         layout = self._layout()._replace(groups=everyone.groups)
         store = self._store.pooled(layout, sizes)
         left_out = torch.zeros(BUCKETS + 1, dtype=torch.float64, device=wide_device(self.device))
         if self._left_out is not None and sizes[distributed.rank()]:
             left_out = self._left_out
         left_out = distributed.add_up(left_out)
-        return store.evidence(layout, generator), left_out
+        return store.evidence(layout, generator)._replace(left_out=left_out)
 
     def pack(self) -> State:
         """The stream as plain values, for a pickle."""

@@ -5,24 +5,25 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..calibration.examples import Examples
 from ..devices import backend, distributed, sorting
 from ..evidence.grouped import Grouped
 from ..evidence.sketch import Sketch
 from ..inputs.groups import Groups
-from ..inputs.names import Name, Names
+from ..inputs.names import Name, Names, Naming
 from ..inputs.warnings import NoiseMismatchWarning, warn
+from ..methods.method import IgnoresNoise, SamplesRows
 from ..noise.model import NoiseModel
 from ..probabilities import Top, top_of
+from .examples import Examples
 from .settings import Settings
-from .sources import Gathered
+from .sources import Gathered, Scoring
 
 
 class Layout(NamedTuple):
-    """What all the rows of a stream share. ``noise`` is T in the order of their columns."""
+    """What all the rows of a stream share."""
 
     settings: Settings
-    noise: NoiseModel
+    naming: Naming
     dtype: torch.dtype
     device: torch.device
     groups: Names | None
@@ -81,7 +82,7 @@ class RowStore:
     def _joined(self, layout: Layout) -> tuple[Tensor, ...]:
         """All rows, with their places in the layout's groups."""
         if not self._blocks:
-            shape = (0, layout.noise.num_classes)
+            shape = (0, layout.settings.noise.num_classes)
             none = torch.empty(0, dtype=torch.int64, device=layout.device)
             return torch.empty(shape, dtype=layout.dtype, device=layout.device), none, none, none
         if len(self._blocks) > 1:
@@ -94,7 +95,8 @@ class RowStore:
     def evidence(self, layout: Layout, generator: torch.Generator | None) -> Gathered:
         (values, labels, _, member_of), settings = self._joined(layout), layout.settings
         rows = Examples(values, labels, Groups(layout.groups, member_of) if layout.groups else None)
-        return settings.source.evidence(rows, layout.noise, settings.scorer(), generator)
+        scoring = Scoring(settings.score, settings.inputs, settings.checked_method, generator)
+        return settings.source.evidence(rows, layout.naming, scoring)
 
     def pooled(self, layout: Layout, sizes: list[int]) -> "RowStore":
         columns = [distributed.gather_rows(column, sizes) for column in self._joined(layout)]
@@ -109,18 +111,25 @@ class RowStore:
         self._blocks, self._names = list(state[0]), state[1]
 
 
-def _blank(layout: Layout, sampled: bool = True) -> Sketch:
-    settings = layout.settings
-    assert settings.bins is not None
-    sampled = sampled and settings.rule().needs_sample
-    return Sketch(settings.bins, layout.noise.channel, layout.dtype, layout.device, sampled)
-
-
 class SketchStore:
     """Scores each batch as it comes, and keeps only a sketch for each group."""
 
     def __init__(self) -> None:
         self.sketches: dict[Name | None, Sketch] = {}
+        self._aligned: NoiseModel | None = None
+
+    def _noise(self, layout: Layout) -> NoiseModel:
+        """T, in the order of the stream's columns."""
+        noise = layout.settings.noise
+        assert isinstance(noise, NoiseModel)
+        self._aligned = self._aligned or noise.aligned(layout.naming)
+        return self._aligned
+
+    def _blank(self, layout: Layout, sampled: bool = True) -> Sketch:
+        bins, channel = layout.settings.bins, self._noise(layout).channel
+        assert bins is not None
+        sampled = sampled and isinstance(layout.settings.checked_method, SamplesRows)
+        return Sketch(bins, channel, layout.dtype, layout.device, sampled)
 
     def add(
         self,
@@ -132,19 +141,22 @@ class SketchStore:
         if distributed.active():
             generator = distributed.own_generator(generator, backend.wide_device(layout.device))
         values, labels = rows.values.to(layout.device), rows.labels.to(layout.device)
-        scores = layout.settings.scorer()(values, layout.dtype, generator)
+        scores = layout.settings.score.for_calibration(
+            values, layout.settings.inputs, layout.dtype, generator
+        )
         classes, chances = top_of(values, layout.settings.inputs)
         parts: dict[Name | None, Any] = {None: slice(None)}
         if rows.groups is not None:
             members = sorting.stable_order(rows.groups.member_of.to(layout.device))
             parts = dict(zip(rows.groups.names, members.split(rows.groups.sizes()), strict=True))
         for name, part in parts.items():
-            sketch = self.sketches[name] = self.sketches.get(name) or _blank(layout)
+            sketch = self.sketches[name] = self.sketches.get(name) or self._blank(layout)
             sketch.add(scores[part], labels[part], generator)
-            sketch.agreement.add(Top(classes[part], chances[part]), labels[part])
+            sketch.agreement().add(Top(classes[part], chances[part]), labels[part])
 
     def evidence(self, layout: Layout, generator: torch.Generator | None) -> Gathered:
-        if layout.noise.needs_cap and layout.settings.rule().noise_aware:
+        noise = self._noise(layout)
+        if noise.needs_cap and not isinstance(layout.settings.checked_method, IgnoresNoise):
             warn(
                 "With `bins`, the layer keeps no rows to cap an estimate of T by, and one that is "
                 "not capped can lose coverage. Pass `noise.capped(outputs, labels)`, with a few "
@@ -152,17 +164,17 @@ class SketchStore:
                 NoiseMismatchWarning,
             )
         if layout.groups is None:
-            return Gathered(self.sketches[None], layout.noise, self.sketches[None])
+            return Gathered(self.sketches[None], noise, self.sketches[None])
         parts = [self.sketches[name] for name in layout.groups]
-        pooled = _blank(layout, sampled=False)
+        pooled = self._blank(layout, sampled=False)
         for part in parts:
             pooled.add_sums(part.sums())
-        return Gathered(Grouped(layout.groups, parts), layout.noise, pooled)
+        return Gathered(Grouped(layout.groups, parts), noise, pooled)
 
     def pooled(self, layout: Layout, sizes: list[int]) -> "SketchStore":
         store, counted = SketchStore(), self.sketches if sizes[distributed.rank()] else {}
         for name in layout.groups or (None,):
-            own, merged = counted.get(name) or _blank(layout), _blank(layout)
+            own, merged = counted.get(name) or self._blank(layout), self._blank(layout)
             merged.add_sums([distributed.add_up(part) for part in own.sums()])
             # One rank's sample at a time, so that memory does not grow with the number of ranks.
             for source in range(len(sizes) if len(own.keys) else 0):
@@ -177,5 +189,5 @@ class SketchStore:
 
     def unpack(self, layout: Layout, state: Any) -> None:
         for name, packed in state.items():
-            self.sketches[name] = _blank(layout)
+            self.sketches[name] = self._blank(layout)
             self.sketches[name].unpack(packed)

@@ -1,4 +1,4 @@
-"""How the ranks agree: on whose rows count, and on the result."""
+"""Whose rows count, when the processes of ``torch.distributed`` calibrate together."""
 
 import math
 from typing import NamedTuple
@@ -6,10 +6,8 @@ from typing import NamedTuple
 import torch
 
 from ..devices import distributed
-from ..devices.backend import CPU
 from ..inputs.groups import union
 from ..inputs.names import Names, Naming
-from .fitted import Fitted
 
 
 class Shard(NamedTuple):
@@ -42,8 +40,3 @@ def compare_shards(own: Shard) -> tuple[list[int], Shard]:
         raise ValueError("The ranks differ in their outputs' column names, or in having `groups`.")
     groups = filled[0].groups and union(shard.groups or () for shard in filled)
     return sizes, filled[0]._replace(size=sum(sizes), groups=groups)
-
-
-def from_first_rank(fitted: Fitted) -> Fitted:
-    """Rank 0's result. Each rank has its own generator, so nothing else makes them agree."""
-    return Fitted(fitted.settings, *distributed.object_from_first_rank(fitted.to(CPU)[1:]))

@@ -1,1 +1,0 @@
-"""What an audit measures: exact intervals, and the report that is made of them."""
