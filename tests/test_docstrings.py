@@ -5,6 +5,7 @@ import inspect
 
 import pytest
 import torch
+from matplotlib import pyplot
 
 import torchcp_noise as tn
 from tests.correction import cases
@@ -13,7 +14,7 @@ from torchcp_noise import lightning, metrics, plots
 
 PUBLIC = {
     f"{module.__name__.removeprefix('torchcp_noise')}.{name}"[1:]: getattr(module, name)
-    for module in (tn, lightning, metrics, plots)
+    for module in (tn, tn.multilabel, lightning, metrics, plots)
     for name in module.__all__
     if callable(getattr(module, name))
 }
@@ -25,6 +26,12 @@ def given():
     names = {"logits": cases.LOGITS[rows], "embeddings": cases.FEATURES[rows]}
     names |= {"true_labels": cases.CLEAN[rows], "weak_labels": cases.WEAK[rows]}
     names |= {"noise": noise, "noisy_labels": noise.corrupt(cases.CLEAN[rows], seeded(0))}
+    true_tags = torch.rand(3000, 4, generator=seeded(0)) < (names["logits"] - 1).sigmoid()
+    names |= {
+        "tag_logits": names["logits"] - 1,
+        "true_tags": true_tags,
+        "weak_tags": names["logits"] > 2,
+    }
     plan = tn.plan_audit(names["logits"], names["weak_labels"], budget=300, generator=seeded(0))
     return {**names, "audit": plan.complete(names["true_labels"]), "tn": tn, "torch": torch}
 
@@ -48,4 +55,5 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
         runner.run(
             doctest.DocTestParser().get_doctest(text, given(), name, None, 0), out=report.append
         )
+    pyplot.close("all")
     assert not runner.failures, "".join(report)

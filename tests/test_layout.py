@@ -19,8 +19,19 @@ ORDER = [
     "audit",
     "methods",
 ]
-ORDER += ["calibration", "layer", "features", "lightning", "metrics", "plots", "demo", "compat"]
-ORDER += ["__init__"]
+ORDER += [
+    "calibration",
+    "layer",
+    "multilabel",
+    "features",
+    "lightning",
+    "metrics",
+    "plots",
+    "demo",
+    "cli",
+    "compat",
+]
+ORDER += ["__init__", "__main__"]
 TREES = {path.relative_to(ROOT): ast.parse(path.read_text("utf-8")) for path in ROOT.rglob("*.py")}
 NAMED_TUPLES = {"_asdict", "_make", "_replace"}
 

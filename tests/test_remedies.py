@@ -258,11 +258,16 @@ LABELS = [
     ),
     Case(
         partial(plan, labels=TAGS),
-        "`logits[:, k]` and `labels[:, k]`",
+        "`multilabel.plan_audit`",
         lambda: (
-            plan(LOGITS[:, 0], TAGS[:, 0]).complete(TAGS[:, 0]).report(LOGITS[:, 0]).accuracy.value
+            tn.multilabel.plan_audit(LOGITS, TAGS, budget=800)
+            .complete(TAGS)
+            .report(LOGITS)
+            .recall.value
         ),
-        lambda: pytest.approx(float(((LOGITS > 0) == TAGS)[:, 0].float().mean()), abs=0.05),
+        lambda: pytest.approx(
+            float((((LOGITS > 0) * TAGS).sum(1) / TAGS.sum(1)).nanmean()), abs=0.03
+        ),
     ),
     Case(
         lambda: tn.Votes(NOISY),
@@ -462,11 +467,11 @@ AUDITS = [
     made(answered, dict(enumerate(CLEAN)), "a column of all the rows", CLEAN, audit_cut),
     made(lambda x: len(audit(learn=x).training_checks[0]), 300, "about a quarter", 75, lambda: 75),
     made(
-        lambda x: plan(x, None).rows,
+        lambda x: len(plan(x, None, clusters=ROWS // 3).rows),
         tokens["outputs"].mT,
-        "one position of each example",
-        tokens["outputs"][:, 0],
-        lambda: plan(LOGITS[::3], None).rows,
+        "make each a row and name its example in `clusters=`",
+        LOGITS,
+        lambda: 270,
     ),
     made(
         lambda x: AUDIT.extend(LOGITS, budget=x).rows.numel(),

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from . import compat
+from . import compat, multilabel
 from .audit.questions.report import Approximate as Approximate
 from .audit.workflow import Audit, AuditPlan, plan_audit
 from .calibration.pipeline import calibrate
@@ -59,6 +59,7 @@ __all__ = [
     "calibrate",
     "check_confidence_dependence",
     "extract_features",
+    "multilabel",
     "plan_audit",
     "required_samples",
 ]

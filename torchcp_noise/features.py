@@ -29,6 +29,13 @@ def extract_features(
 
     Returns:
         ``[n, d]`` features and ``[n]`` labels, on the CPU.
+
+    Example:
+        >>> network = torch.nn.Sequential(torch.nn.Linear(16, 8), torch.nn.Linear(8, 4))
+        >>> batches = [(embeddings, weak_labels)]
+        >>> features, labels = tn.extract_features(network, batches, progress=False)
+        >>> features.shape
+        torch.Size([3000, 8])
     """
     features, labels = [], []
     with watching(find_heads(model, head)) as head_input, batches.evaluating(model):

@@ -22,6 +22,7 @@ from .inputs.groups import read_groups
 from .inputs.labels import LabelReader, read_labels
 from .inputs.names import Name, Names, Naming, listed, read_classes
 from .inputs.outputs import kept_rows, read_sets
+from .inputs.types import ArrayLike, Classes, Labels
 from .noise.channel import weighted_hits
 from .noise.model import NoiseModel, check_noise
 
@@ -48,7 +49,12 @@ class _SetMetric(Metric):
     rows: Tensor
 
     def __init__(
-        self, *, dim: int = 1, ignore_index: int = IGNORE_INDEX, classes: Any = None, **options: Any
+        self,
+        *,
+        dim: int = 1,
+        ignore_index: int = IGNORE_INDEX,
+        classes: Classes | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(**options)
         self.classes = read_classes(classes)
@@ -71,7 +77,7 @@ class _SetMetric(Metric):
         for name, shape in shapes.items():
             self.add_state(name, torch.zeros(shape, dtype=torch.int64), dist_reduce_fx="sum")
 
-    def update(self, sets: Any, labels: Any = None) -> None:
+    def update(self, sets: ArrayLike, labels: Labels | None = None) -> None:
         """Take in a batch of sets and their labels."""
         self._update(sets, labels, None)
 
@@ -114,7 +120,13 @@ def _by_group(hits: Tensor, groups: Tensor, size: int) -> tuple[Tensor, Tensor]:
 
 
 class Coverage(_SetMetric):
-    """The share of sets that hold their label. For noisy labels, see ``CleanCoverage``."""
+    """The share of sets that hold their label. For noisy labels, see ``CleanCoverage``.
+
+    Example:
+        >>> sets = torch.tensor([[True, False, False], [True, True, False]])
+        >>> tn.metrics.Coverage()(sets, [1, 1]).tolist()
+        0.5
+    """
 
     higher_is_better = True
 
@@ -123,7 +135,13 @@ class Coverage(_SetMetric):
 
 
 class SetSize(_SetMetric):
-    """The mean number of labels in a set. Labels are optional, and mark rows to leave out."""
+    """The mean number of labels in a set. Labels are optional, and mark rows to leave out.
+
+    Example:
+        >>> sets = torch.tensor([[True, False, False], [True, True, False]])
+        >>> tn.metrics.SetSize()(sets).tolist()
+        1.5
+    """
 
     higher_is_better = False
     _needs_labels = False
@@ -133,7 +151,13 @@ class SetSize(_SetMetric):
 
 
 class SingletonRate(_SetMetric):
-    """The share of sets with exactly one label. Labels are optional."""
+    """The share of sets with exactly one label. Labels are optional.
+
+    Example:
+        >>> sets = torch.tensor([[True, False, False], [True, True, False]])
+        >>> tn.metrics.SingletonRate()(sets).tolist()
+        0.5
+    """
 
     higher_is_better = True
     _needs_labels = False
@@ -143,7 +167,13 @@ class SingletonRate(_SetMetric):
 
 
 class EmptyRate(_SetMetric):
-    """The share of empty sets. Labels are optional."""
+    """The share of empty sets. Labels are optional.
+
+    Example:
+        >>> sets = torch.tensor([[True, False, False], [True, True, False]])
+        >>> tn.metrics.EmptyRate()(sets).tolist()
+        0.0
+    """
 
     higher_is_better = False
     _needs_labels = False
@@ -192,9 +222,14 @@ class GroupCoverage(_PartCoverage):
     Args:
         groups: the groups' names, or their number if they are 0, 1, 2 and so on.
         worst: compute the least coverage alone, which can be logged.
+
+    Example:
+        >>> sets = torch.tensor([[True, False, False], [True, True, False]])
+        >>> tn.metrics.GroupCoverage(["a", "b"])(sets, [1, 1], ["a", "b"]).tolist()
+        [0.0, 1.0]
     """
 
-    def __init__(self, groups: Any, *, worst: bool = False, **options: Any) -> None:
+    def __init__(self, groups: ArrayLike, *, worst: bool = False, **options: Any) -> None:
         super().__init__(**options)
         listing = (
             list(range(integer(groups, "groups", 1))) if isinstance(groups, Integral) else groups
@@ -205,7 +240,9 @@ class GroupCoverage(_PartCoverage):
             raise ValueError("`groups` must name each group once, and not the group of each row.")
         self._divide(len(self.groups), worst, self.groups)
 
-    def update(self, sets: Any, labels: Any = None, groups: Any = None) -> None:
+    def update(
+        self, sets: ArrayLike, labels: Labels | None = None, groups: ArrayLike | None = None
+    ) -> None:
         """Take in a batch of sets, their labels and their groups."""
         self._update(sets, labels, groups)
 
@@ -224,7 +261,13 @@ class GroupCoverage(_PartCoverage):
 
 
 class ClassCoverage(_PartCoverage):
-    """``[K]`` coverage among the rows of each label or, with ``worst``, the least of them."""
+    """``[K]`` coverage among the rows of each label or, with ``worst``, the least of them.
+
+    Example:
+        >>> sets = torch.tensor([[True, False, False], [True, True, False]])
+        >>> tn.metrics.ClassCoverage(3)(sets, [0, 2]).tolist()
+        [1.0, nan, 0.0]
+    """
 
     def __init__(
         self, num_classes: int | None = None, *, worst: bool = False, **options: Any
@@ -246,6 +289,11 @@ class SizeStratifiedCoverage(_SetMetric):
     Args:
         edges: the largest size in each stratum but the last. The default gives the five strata
             0–1, 2–3, 4–10, 11–100, and 101 or more.
+
+    Example:
+        >>> sets = torch.tensor([[True, False, False], [True, True, False]])
+        >>> tn.metrics.SizeStratifiedCoverage([1])(sets, [1, 1]).tolist()
+        [0.0, 1.0]
     """
 
     def __init__(self, edges: Sequence[int] = (1, 3, 10, 100), **options: Any) -> None:
@@ -266,6 +314,12 @@ class CleanCoverage(_SetMetric):
 
     The estimate is unbiased, so it can fall outside [0, 1]. ``compute`` returns it, and
     ``standard_error`` says how far to trust it.
+
+    Example:
+        >>> sets = logits.softmax(1) > 0.05
+        >>> estimate = tn.metrics.CleanCoverage(noise)(sets, noisy_labels)
+        >>> bool(abs(estimate - tn.metrics.Coverage()(sets, true_labels)) < 0.03)
+        True
     """
 
     higher_is_better = True

@@ -21,6 +21,7 @@ from .inputs.arrays import as_tensor
 from .inputs.loaders.batches import Batch
 from .inputs.names import Naming
 from .inputs.outputs import to_rows
+from .inputs.types import ArrayLike, Classes, Labels
 from .methods.method import Method
 from .methods.table import MethodName
 from .noise.held_out import History
@@ -57,19 +58,22 @@ def _new_axes(columns: int = 1) -> Any:
 
 
 def plot_cdf(
-    scores: Any,
-    labels: Any,
+    scores: ArrayLike,
+    labels: Labels,
     noise: NoiseModel,
     *,
     alpha: float = 0.1,
     method: MethodName | Method[Any] = "asymptotic+",
     generator: torch.Generator | None = None,
-    classes: Any = None,
+    classes: Classes | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """F̂₀ beside the noisy-label CDF, with the level and the threshold of each.
 
     The arguments are those of ``calibrate``, with a marginal method.
+
+    Example:
+        >>> ax = tn.plots.plot_cdf(tn.LAC()(logits), noisy_labels, noise)
     """
     stream = Stream(Settings.checked(check_noise(noise), classes=classes), lasting=False)
     stream.add(Batch(scores, labels), generator)
@@ -103,7 +107,7 @@ def plot_cdf(
 
 
 def plot_audit(
-    scores: Any,
+    scores: ArrayLike,
     audit: Audit,
     *,
     alpha: float = 0.1,
@@ -120,6 +124,9 @@ def plot_audit(
         confidence: of the interval.
         thresholds: maps names to thresholds to mark, such as a T-based calibration's.
         ax: the axes.
+
+    Example:
+        >>> ax = tn.plots.plot_audit(tn.LAC()(logits), audit)
     """
     if not isinstance(audit, Audit):
         raise ValueError(f"`audit` must be an Audit, but is a {type(audit).__name__}.")
@@ -149,7 +156,11 @@ def plot_audit(
 
 
 def plot_report(report: Report, *, ax: Axes | None = None) -> Axes:
-    """The figures of ``Audit.report``, each with its interval."""
+    """The figures of ``Audit.report``, each with its interval.
+
+    Example:
+        >>> ax = tn.plots.plot_report(audit.report(logits))
+    """
     if not isinstance(report, Report):
         raise ValueError("`report` must be what `audit.report(outputs)` returned.")
     ax, names = ax or _new_axes(), report.shown()
@@ -175,7 +186,11 @@ def plot_report(report: Report, *, ax: Axes | None = None) -> Axes:
 def plot_noise(
     noise: NoiseModel, class_names: Sequence[Any] | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """T as a heat map: a column for each clean label, a row for each noisy one."""
+    """T as a heat map: a column for each clean label, a row for each noisy one.
+
+    Example:
+        >>> ax = tn.plots.plot_noise(noise)
+    """
     matrix, size = check_noise(noise).matrix.detach().cpu(), noise.num_classes
     class_names = noise.classes if class_names is None else class_names
     if class_names is not None and len(class_names) != size:
@@ -199,7 +214,15 @@ def plot_noise(
 
 
 def plot_estimate(noise: NoiseModel, *, axes: Sequence[Axes] | None = None) -> tuple[Axes, Axes]:
-    """The evidence behind ``estimate_noise``'s result: losses, and T's error rates, by epoch."""
+    """The evidence behind ``estimate_noise``'s result: losses, and T's error rates, by epoch.
+
+    Example:
+        >>> noisy = embeddings[200:], noisy_labels[200:]
+        >>> clean = embeddings[:200], true_labels[:200]
+        >>> options = {"num_classes": 4, "backbone": "linear", "progress": False}
+        >>> estimate = tn.lightning.estimate_noise(noisy=noisy, clean=clean, **options)
+        >>> losses, rates = tn.plots.plot_estimate(estimate)
+    """
     history: History | None = check_noise(noise).history
     if history is None:
         raise ValueError(
@@ -227,8 +250,12 @@ def plot_estimate(noise: NoiseModel, *, axes: Sequence[Axes] | None = None) -> t
     return left, right
 
 
-def plot_set_sizes(sets: Any, *, dim: int = 1, ax: Axes | None = None) -> Axes:
-    """The share of sets of each size. A dict from names to sets draws them side by side."""
+def plot_set_sizes(sets: ArrayLike, *, dim: int = 1, ax: Axes | None = None) -> Axes:
+    """The share of sets of each size. A dict from names to sets draws them side by side.
+
+    Example:
+        >>> ax = tn.plots.plot_set_sizes(logits.softmax(1) > 0.05)
+    """
     named = sets if isinstance(sets, Mapping) else {"sets": sets}
     ax, width = ax or _new_axes(), 0.8 / len(named)
     for index, (name, masks) in enumerate(named.items()):
@@ -278,6 +305,11 @@ def plot_against_n(
             frame, pass ``frame.to_dict("records")``.
         alpha: marks the target coverage.
         axes: two axes, for coverage and for size.
+
+    Example:
+        >>> run = {"method": "descent", "coverage": 0.9, "size": 2.0}
+        >>> runs = [{**run, "n": n} for n in (500, 5000)]
+        >>> left, right = tn.plots.plot_against_n(runs)
     """
     runs, keys = list(runs), {"method", "n", "coverage", "size"}
     if not runs or not all(isinstance(run, Mapping) and keys <= run.keys() for run in runs):

@@ -24,6 +24,7 @@ from .inputs.arrays import as_tensor, working_dtype
 from .inputs.frames import Columns
 from .inputs.outputs import INPUTS, check_not_nan, check_outputs, read_outputs, unwrap
 from .inputs.pickling import Versioned, exported
+from .inputs.types import ArrayLike, Inputs, Outputs
 from .probabilities import as_probabilities, mass_of_others
 
 __all__ = ["APS", "LAC", "RAPS", "SAPS", "Defer", "Margin"]
@@ -54,11 +55,11 @@ class Score(Versioned):
 
     def __call__(
         self,
-        outputs: Any,
+        outputs: Outputs,
         *,
-        inputs: str = "logits",
+        inputs: Inputs = "logits",
         generator: torch.Generator | None = None,
-        uniform: Any = None,
+        uniform: ArrayLike | None = None,
     ) -> Tensor:
         """Score every class of every row.
 
@@ -167,7 +168,14 @@ class Score(Versioned):
 @exported
 @dataclass(frozen=True, kw_only=True)
 class LAC(Score):
-    """One minus the class's probability (Sadinle, Lei and Wasserman, 2019)."""
+    """One minus the class's probability (Sadinle, Lei and Wasserman, 2019).
+
+    It gives the smallest sets on average. Like every score, it can be called on ``[n, K]`` outputs.
+
+    Example:
+        >>> tn.LAC()(torch.tensor([[0.5, 0.3, 0.2]]).log())
+        tensor([[0.5000, 0.7000, 0.8000]])
+    """
 
     def _scores(self, probabilities: Tensor, draws: Tensor) -> Tensor:
         # 1 - p cancels to zero on confident rows. The sum of the other classes does not.
@@ -185,7 +193,12 @@ class LAC(Score):
 @exported
 @dataclass(frozen=True, kw_only=True)
 class Margin(Score):
-    """The largest probability among the other classes, minus the class's own."""
+    """The largest probability among the other classes, minus the class's own.
+
+    Example:
+        >>> tn.Margin()(torch.tensor([[0.5, 0.3, 0.2]]).log())
+        tensor([[-0.2000,  0.2000,  0.3000]])
+    """
 
     def _scores(self, probabilities: Tensor, draws: Tensor) -> Tensor:
         top, index = probabilities.max(1, keepdim=True)
@@ -199,6 +212,10 @@ class Defer(Score):
     """A set is the top class alone, to accept, or every class, to send to a person.
 
     Every other class scores the log-odds of the top one, and that scores less than any log-odds.
+
+    Example:
+        >>> tn.Defer()(torch.tensor([[0.5, 0.3, 0.2]]).log())
+        tensor([[-32.,   0.,   0.]])
     """
 
     def _scores(self, probabilities: Tensor, draws: Tensor) -> Tensor:
@@ -254,6 +271,13 @@ class APS(Ranked):
 
     The score is the mass of all classes at least as probable, minus ``u`` times the class's own
     mass. Tied classes count as one class. ``u`` is uniform, or zero if not ``randomized``.
+
+    Args:
+        randomized: draw ``u`` for each row. Without it, a row always gets the same, larger set.
+
+    Example:
+        >>> tn.APS(randomized=False)(torch.tensor([[0.5, 0.3, 0.2]]).log())
+        tensor([[0.5000, 0.8000, 1.0000]])
     """
 
     def _sets(self, probabilities: Tensor, draws: Tensor, threshold: Tensor) -> Tensor:
@@ -278,7 +302,17 @@ class APS(Ranked):
 @exported
 @dataclass(frozen=True, kw_only=True)
 class RAPS(Ranked):
-    """Regularized APS (Angelopoulos et al., 2021): ``penalty`` per rank past ``free_ranks``."""
+    """Regularized APS (Angelopoulos et al., 2021): ``penalty`` per rank past ``free_ranks``.
+
+    Args:
+        randomized: as for ``APS``.
+        penalty: what each further rank adds to the score.
+        free_ranks: how many top classes pay no penalty.
+
+    Example:
+        >>> tn.RAPS(randomized=False, penalty=0.1)(torch.tensor([[0.5, 0.3, 0.2]]).log())
+        tensor([[0.5000, 0.9000, 1.2000]])
+    """
 
     penalty: float = 0.01
     free_ranks: int = 1
@@ -296,7 +330,16 @@ class RAPS(Ranked):
 @exported
 @dataclass(frozen=True, kw_only=True)
 class SAPS(Ranked):
-    """Sorted APS (Huang et al., 2024): APS with every mass but the top one set to ``weight``."""
+    """Sorted APS (Huang et al., 2024): APS with every mass but the top one set to ``weight``.
+
+    Args:
+        randomized: as for ``APS``.
+        weight: the mass that each class but the top one is taken to have.
+
+    Example:
+        >>> tn.SAPS(randomized=False)(torch.tensor([[0.5, 0.3, 0.2]]).log())
+        tensor([[0.5000, 0.7000, 0.9000]])
+    """
 
     weight: float = 0.2
 

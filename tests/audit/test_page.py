@@ -403,3 +403,15 @@ def test_what_cannot_be_written_is_refused(tmp_path, monkeypatch):
         with pytest.raises(ValueError, match=message):
             PLAN.write_page(tmp_path / name, images=images)
     assert os.listdir(tmp_path) == ["mine.html"]
+
+
+def test_a_row_takes_several_tags_or_none(visit, tmp_path):
+    planned = tn.multilabel.plan_audit(LOGITS, budget=6, classes=NAMES)
+    tab = visit(planned)
+    button(tab, "sea lion").click(), button(tab, "cat").click(), button(tab, "Done").click()
+    tab.keyboard.type("232"), tab.keyboard.press("Enter"), tab.keyboard.press("Enter")
+    button(tab, "No tags").click(), tab.keyboard.type("?1")
+    with pytest.warns(UserWarning, match="3 of 6 checks are unanswered"):
+        found = planned.read_worksheet(path := download(tab, tmp_path / "answers.csv"))
+    assert found.answers[:4].tolist() == [[1, 0, 0, 1], [0, 0, 1, 0], [0] * 4, [-100] * 4]
+    assert load(tab, path).startswith("Loaded 4")

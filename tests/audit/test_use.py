@@ -93,7 +93,7 @@ def test_a_loader_with_any_labels_or_none_gives_the_one_shot_threshold(dataset):
         (lambda: plan().complete(CLEAN[1:]), "1,999 labels for"),
         (lambda: plan(learn=200), "part of the budget"),
         (lambda: plan(budget=0), "`budget`"),
-        (lambda: plan(outputs=LOGITS.view(50, 4, 40), labels=None), "one position"),
+        (lambda: plan(outputs=LOGITS.view(50, 4, 40), labels=None), "multilabel.plan_audit"),
         (lambda: AUDIT.coverage(LOGITS[:9] > 0), "all the rows"),
         (lambda: AUDIT.coverage(LOGITS), "boolean"),
         (lambda: tn.Audit.from_sample(LOGITS, rows=[1, 1], true_labels=[0, 0]), "repeats"),

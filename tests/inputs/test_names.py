@@ -101,7 +101,7 @@ def test_names_come_from_a_loader_and_travel_in_the_state():
         ({"classes": ["a", "b", "a", "c"]}, None, "'a' twice"),
         ({"classes": set(WORDS)}, None, "in the order"),
         ({}, torch.full((3, 4), 0.25), r"Votes\(shares\)"),
-        ({}, torch.ones(3, 4), r"multi-label.*logits\[:, k\]"),
+        ({}, torch.ones(3, 4), "multi-label.*RiskLayer"),
         ({}, [[0, 1], [2], [3]], "multi-label"),
         ({}, pd.Series([{0}, {2}, {3}]), "multi-label"),
     ],

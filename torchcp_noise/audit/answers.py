@@ -79,6 +79,8 @@ def warn_of_gaps(design: Design, answers: Tensor, count: int) -> None:
 
 def warn_if_unrelated(design: Design, answers: Tensor) -> None:
     """Warn if the answers seem to be for other rows, or to number the classes otherwise."""
+    if design.sample.scope is not None:
+        return  # A mask may well hold just the rows that the model gets wrong.
     rows, size = design.sample.picks.to(design.tops.device), design.reader.num_classes
     columns = answers, design.tops[rows], design.top_probabilities[rows]
     table = torch.stack([column.double() for column in columns]).to(CPU)

@@ -194,7 +194,8 @@ def read_candidates(
     if len(rows.shape) > 1 or rows.shape[0] == 0:
         raise ValueError(
             f"An audit needs a row for each example, but `outputs` has {list(rows.shape)} rows. "
-            "Pass [n, K] outputs, and for pixels or tokens one position of each example."
+            "Pass [n, K] outputs. For tokens or pixels, use `multilabel.plan_audit`, or make each "
+            "a row and name its example in `clusters=`."
         )
     size = rows.values.shape[1]
     naming = Naming.of(names, outputs)

@@ -111,7 +111,9 @@ def to_bytes(header: dict[str, Any], tensors: dict[str, Tensor | None]) -> bytes
     arrays: dict[str, Any] = {
         name: x.detach().to(CPU).numpy() for name, x in tensors.items() if x is not None
     }
-    np.savez(file := io.BytesIO(), header=np.frombuffer(text.encode(), np.uint8), **arrays)
+    # Labels of masks or tokens take much room, and shrink a hundredfold.
+    save = np.savez_compressed if any(x.dtype == np.int8 for x in arrays.values()) else np.savez
+    save(file := io.BytesIO(), header=np.frombuffer(text.encode(), np.uint8), **arrays)
     return file.getvalue()
 
 

@@ -5,16 +5,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..correction.fitted import FittedCorrection, Lesson, fit_models, label_shares
+from ..correction.fitted import (
+    FittedCorrection,
+    Lesson,
+    fit_models,
+    label_shares,
+    read_probabilities,
+)
 from ..correction.module import Correction
 from ..devices.backend import CPU
+from ..inputs import tags
 from ..inputs.arrays import IGNORE_INDEX
 from ..inputs.features import Features
+from ..inputs.labels import LabelReader
 from ..inputs.names import reordered, row_names
+from ..inputs.outputs import check_not_nan
 from ..inputs.warnings import warn
 from ..probabilities import as_probabilities, top_of
 from .design import Design
 from .order import check_order
+from .record import Planned
 
 # With fewer checks than this, useful features often cannot be told from shuffled ones.
 _LEAST_TO_JUDGE = 60
@@ -27,11 +37,8 @@ def training_checks(design: Design, answers: Tensor) -> tuple[Tensor, Tensor]:
     return design.sample.picks[usable], answers.to(design.sample.picks.device)[usable]
 
 
-def learn_correction(
-    design: Design, answers: Tensor, outputs: Any, features: Any, inputs: str
-) -> Correction:
-    """Check the arguments of ``Audit.learn``, and fit on the ``training_checks``."""
-    rows, labels = (x.to(CPU) for x in training_checks(design, answers))
+def check_lesson(design: Planned, rows: Tensor, features: Any) -> None:
+    """Refuse to learn from no ``rows``, or from features that are visibly in another order."""
     if design.sample.learn == 0:
         raise ValueError(
             "The plan has no `learn` checks, and learning from the others would void the "
@@ -48,6 +55,14 @@ def learn_correction(
             "The index of `features` holds the plan's rows in another order. Put them in the "
             "plan's order first, with `.loc`."
         )
+
+
+def learn_correction(
+    design: Design, answers: Tensor, outputs: Any, features: Any, inputs: str
+) -> Correction:
+    """Check the arguments of ``Audit.learn``, and fit on the ``training_checks``."""
+    rows, labels = (x.to(CPU) for x in training_checks(design, answers))
+    check_lesson(design, rows, features)
     values = design.read_outputs(outputs, inputs)
     top = top_of(values, inputs)
     check_order(design, answers, top, torch.full_like(top.classes, IGNORE_INDEX))
@@ -70,6 +85,21 @@ def learn_correction(
     fitted = FittedCorrection(
         *models, inputs, design.reader, design.noise, table.width, table.names
     )
+    return Correction(fitted).to(values.device)
+
+
+def of_tags(
+    values: Tensor, features: Any, inputs: str, rows: Tensor, labels: Tensor, reader: LabelReader
+) -> Correction:
+    """The correction of ``[N, K]`` outputs for independent tags, from some rows' true tags."""
+    own = values[rows.to(values.device)].to(CPU)
+    check_not_nan(own, "outputs")
+    if inputs == "probabilities":
+        tags.check_probabilities(own)
+    table = Features(values[:, :0]) if features is None else Features.checked(features, len(values))
+    read = table.read_finite(rows).detach().to(CPU).double()
+    models = fit_models(Lesson(read_probabilities(own, inputs, True), read, None, labels), None)
+    fitted = FittedCorrection(*models, inputs, reader, None, table.width, table.names)
     return Correction(fitted).to(values.device)
 
 

@@ -60,6 +60,8 @@ def _columns_moved(design: Design, answers: Tensor, tops: Tensor, least: float =
         "The checked labels": (tops[design.sample.picks.to(CPU)], answers.to(CPU)),
         "The top classes of the plan's model": (tops, design.tops.to(CPU)),
     }
+    if design.sample.scope is not None:
+        del known["The checked labels"]  # A mask may well hold just the model's mistakes.
     return any(
         warn_if_reordered(count_pairs(pair_codes(*pair, size)), size, names, subject, least)
         for subject, pair in known.items()

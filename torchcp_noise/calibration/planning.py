@@ -31,6 +31,10 @@ def required_samples(
         method: one whose correction needs no data: ``"descent"``, ``"last_crossing"``,
             ``"finite_sample"``, ``"simplified"`` or ``"standard"``.
         confidence: as in ``calibrate``.
+
+    Example:
+        >>> tn.required_samples(noise, margin=0.01) < tn.required_samples(noise, margin=0.001)
+        True
     """
     noise, alpha = check_noise(noise), miscoverage(alpha)
     # A correction above alpha would return every label.

@@ -25,6 +25,11 @@ class Calibration(Versioned):
         num_samples: the number of rows that counted.
         confidence: the chance with which coverage holds for this calibration set, if asked for.
         groups: the ascending names of the groups, if there are any.
+
+    Example:
+        >>> result = tn.ConformalLayer(audit).calibrate(logits)
+        >>> result.method, result.threshold.shape
+        ('audit', torch.Size([]))
     """
 
     threshold: Tensor

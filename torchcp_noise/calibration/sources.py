@@ -159,12 +159,7 @@ class CheckedLabels:
             raise ValueError(f"Method {method.name!r} needs `confidence`, such as 0.95.")
 
     def check_loader(self, loader: Any) -> None:
-        if samplers.shuffles(loader):
-            raise ValueError(
-                "The loader shuffles its rows, but an audit needs them in the order that it was "
-                "planned in. Pass shuffle=False, to a DistributedSampler too."
-            )
-        samplers.check_sampling(loader)
+        samplers.check_planned_order(loader)
 
     def read_labels(
         self, rows: Rows, outputs: Any, labels: Any, reader: LabelReader, draws: VoteDraws

@@ -31,7 +31,7 @@ class Learnt(NamedTuple):
         basis = row_basis(probabilities)
         columns = torch.cat([torch.ones_like(probabilities[:, :1]), probabilities @ basis.T], 1)
         penalties = columns.new_ones(1 + columns.shape[1])
-        scale, weights = minimize(
+        scale, weights, _ = minimize(
             floored_log(probabilities), columns, labels.to(CPU), penalties, _PRECISION
         )
         return cls(torch.cat([scale.expand_as(weights[:1]), weights[:1], basis, weights[1:]]))

@@ -11,6 +11,7 @@ from ..inputs.labels import LabelReader
 from ..inputs.names import Names
 from ..noise.model import NoiseModel, noise_from_saved, saved_noise
 from ..noise.posterior import posteriors
+from ..probabilities import as_probabilities
 from .linear import LinearModel
 from .selection import Strengths, fit_best
 
@@ -29,6 +30,13 @@ def label_shares(weak: Tensor, size: int) -> Tensor:
     return votes / votes.sum(1, keepdim=True).clamp(min=1e-30)
 
 
+def read_probabilities(values: Tensor, inputs: str, tags: bool) -> Tensor:
+    """Float64 probabilities of classes, or of independent tags."""
+    if tags:
+        return values.double().sigmoid() if inputs == "logits" else values.double()
+    return as_probabilities(values.double(), inputs)
+
+
 class Lesson(NamedTuple):
     """The m checked rows that a correction learns from, on the CPU.
 
@@ -36,7 +44,7 @@ class Lesson(NamedTuple):
         probabilities: ``[m, K]`` float64 outputs of the model.
         features: ``[m, d]`` float64 features, where d is zero if there are none.
         weak: ``[m]`` weak labels or ``[m, K]`` votes, or None if the plan had none at all.
-        labels: ``[m]`` true classes.
+        labels: ``[m]`` true classes, or ``[m, K]`` true tags.
     """
 
     probabilities: Tensor
@@ -53,7 +61,8 @@ class FittedCorrection(NamedTuple):
         labelled: the model that also sees the weak label, or None if the plan had no weak labels.
         inputs: ``"logits"`` or ``"probabilities"``.
         reader: the classes, and how weak labels are written.
-        noise: the plan's working T, by which the weak label updates the probabilities.
+        noise: the plan's working T, by which the weak label updates the probabilities. It is None
+            for independent tags, whose correction takes no weak labels.
         num_features: d, which is zero for a correction that was learnt without features.
         feature_names: the features' headings, if they came in a frame.
     """
@@ -62,9 +71,14 @@ class FittedCorrection(NamedTuple):
     labelled: LinearModel | None
     inputs: str
     reader: LabelReader
-    noise: NoiseModel
+    noise: NoiseModel | None
     num_features: int
     feature_names: Names | None
+
+    @property
+    def tags(self) -> bool:
+        """Whether the outputs are of independent tags, and not of classes."""
+        return self.noise is None
 
     def to(self, device: torch.device) -> Self:
         labelled = self.labelled and self.labelled.to(device)
@@ -72,8 +86,8 @@ class FittedCorrection(NamedTuple):
 
     def logits(self, probabilities: Tensor, features: Tensor, weak: Tensor | None) -> Tensor:
         """``[n, K]`` corrected logits, from float64 inputs and weak labels on one device."""
-        if weak is None or self.labelled is None:
-            return self.plain.logits(probabilities, [probabilities, features])
+        if weak is None or self.labelled is None or self.noise is None:
+            return self.plain.logits(probabilities, [probabilities, features], self.tags)
         start = posteriors(probabilities, weak, self.noise.channel.to(weak.device))
         shares = label_shares(weak, self.reader.num_classes)
         return self.labelled.logits(start, [probabilities, features, shares])
@@ -81,7 +95,9 @@ class FittedCorrection(NamedTuple):
     def entries(self) -> dict[str, Tensor]:
         """The entries of a ``state_dict``. All coefficients share one, so the keys never vary."""
         models = [model for model in (self.plain, self.labelled) if model is not None]
-        described, matrix = saved_noise(self.noise)
+        described, matrix = (
+            ({"tags": True}, None) if self.noise is None else saved_noise(self.noise)
+        )
         header = {
             "inputs": self.inputs,
             **self.reader.saved(),
@@ -109,7 +125,8 @@ class FittedCorrection(NamedTuple):
             header = states.read_json(entries["settings"])
             plain, *rest = _read_models(header, states.read_floats(entries["coefficients"]))
             reader, names = LabelReader.loaded(header), header["feature_names"]
-            noise = noise_from_saved(header, states.read_floats(entries["matrix"]))
+            matrix = states.read_floats(entries["matrix"])
+            noise = None if header.get("tags") else noise_from_saved(header, matrix)
             labelled, features = (
                 rest[0] if rest else None,
                 (len(plain.maps[1][0]), names and tuple(names)),
@@ -140,7 +157,7 @@ def _read_models(header: dict[str, Any], coefficients: Tensor) -> list[LinearMod
     ]
 
 
-def fit_models(lesson: Lesson, noise: NoiseModel) -> tuple[LinearModel, LinearModel | None]:
+def fit_models(lesson: Lesson, noise: NoiseModel | None) -> tuple[LinearModel, LinearModel | None]:
     """The model without the weak label, and the one with it. Both take features as they come."""
     probabilities, features, weak, labels = lesson
     centre = features.mean(0)
@@ -162,7 +179,7 @@ def fit_models(lesson: Lesson, noise: NoiseModel) -> tuple[LinearModel, LinearMo
         return LinearModel(scale, bias - offset, (of_outputs, of_features, *of_label))
 
     plain = fit(probabilities, inputs, _PLAIN)
-    if weak is None:
+    if weak is None or noise is None:
         return plain, None
     start = posteriors(probabilities, weak, noise.channel.to(weak.device))
     return plain, fit(start, [*inputs, label_shares(weak, probabilities.shape[1])], _LABELLED)

@@ -20,9 +20,26 @@ from ..devices import backend
 _FLOOR = 1e-6
 
 
-def floored_log(probabilities: Tensor) -> Tensor:
-    """The logarithm that a correction starts from."""
-    return (probabilities + _FLOOR).log()
+def floored_log(probabilities: Tensor, tags: bool = False) -> Tensor:
+    """The logarithm that a correction starts from, or for independent ``tags`` the log-odds."""
+    logs = (probabilities + _FLOOR).log()
+    return logs - (1 - probabilities + _FLOOR).log() if tags else logs
+
+
+def loss_and_errors(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """The summed cross-entropy of ``[m, K]`` logits, and its gradient.
+
+    ``labels`` are ``[m]`` classes, or ``[m, K]`` independent tags, of which negative ones are gaps.
+    """
+    if labels.ndim == 2:
+        known, targets = labels >= 0, labels.clamp(min=0).to(logits.dtype)
+        losses = torch.nn.functional.softplus(logits) - targets * logits
+        return (losses * known).sum(), (logits.sigmoid() - targets) * known
+    fitted, targets = (
+        logits.log_softmax(1),
+        torch.zeros_like(logits).scatter_(1, labels[:, None], 1),
+    )
+    return -(fitted * targets).sum(), fitted.exp() - targets
 
 
 def row_basis(values: Tensor) -> Tensor:
@@ -53,7 +70,7 @@ class LinearModel(NamedTuple):
         maps = tuple(tuple(factor.to(device) for factor in factors) for factors in self.maps)
         return type(self)(self.scale.to(device), self.bias.to(device), maps)
 
-    def logits(self, start: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+    def logits(self, start: Tensor, inputs: Sequence[Tensor], tags: bool = False) -> Tensor:
         """``[n, K]`` corrected logits, from float64 tensors with n rows."""
         shifts = self.bias.to(start.device)
         for place, factors in enumerate(self.maps):
@@ -61,7 +78,7 @@ class LinearModel(NamedTuple):
             for factor in factors:
                 values = values @ factor.to(start.device)
             shifts = values + shifts
-        return self.scale.to(start.device) * floored_log(start) + shifts
+        return self.scale.to(start.device) * floored_log(start, tags) + shifts
 
 
 class Precision(NamedTuple):
@@ -79,27 +96,35 @@ def minimize(
     penalties: Tensor,
     precision: Precision,
     unit: float = 1.0,
-) -> tuple[Tensor, Tensor]:
-    """Fit the logits ``scale * logs + columns @ weights`` to the labels. The problem is convex.
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Fit the logits ``scale * logs + columns @ weights + shift``. The problem is convex.
 
     The loss is the summed cross-entropy plus a penalty on the square of each unknown.
 
     Args:
         logs: ``[m, K]`` log-probabilities to correct, on the CPU.
         columns: ``[m, r]`` inputs of the regression.
-        labels: ``[m]`` class indices.
+        labels: as ``loss_and_errors`` takes them.
         penalties: ``[1 + r]`` factors of the squares: of scale − 1, then of each row of weights.
         precision: when to stop.
         unit: the step in which the search measures the scale. It affects speed alone.
 
     Returns:
-        The 0-dim scale, and the ``[r, K]`` weights.
+        The 0-dim scale, the ``[r, K]`` weights, and the 0-dim shift. That is a bias which all tags
+        share. Among classes it would change nothing, and is zero.
     """
-    size = logs.shape[1]
-    targets = torch.zeros_like(logs).scatter_(1, labels[:, None], 1)
-    # One vector holds (scale − 1) / unit, and then the weights.
-    unknowns = logs.new_zeros(1 + columns.shape[1] * size)
-    factors = torch.cat([penalties[:1] * unit**2, penalties[1:].repeat_interleave(size)])
+    size, shifts = logs.shape[1], labels.ndim - 1
+    # One vector holds (scale − 1) / unit, then the weights, and for tags the shift / unit.
+    unknowns, end = (
+        logs.new_zeros(1 + columns.shape[1] * size + shifts),
+        1 + columns.shape[1] * size,
+    )
+    of_scale = penalties[:1] * unit**2
+    factors = torch.cat([of_scale, penalties[1:].repeat_interleave(size), of_scale[:shifts]])
+
+    def solution() -> tuple[Tensor, Tensor, Tensor]:
+        return 1 + unit * unknowns[0], unknowns[1:end].view(-1, size), unit * unknowns[end:].sum()
+
     optimizer = torch.optim.LBFGS(
         [unknowns],
         max_iter=precision.steps,
@@ -109,16 +134,16 @@ def minimize(
     )
 
     def loss() -> Tensor:
-        logits = (1 + unit * unknowns[0]) * logs + columns @ unknowns[1:].view(-1, size)
-        fitted = logits.log_softmax(1)
-        errors, weighted = fitted.exp() - targets, factors * unknowns
+        scale, weights, shift = solution()
+        total, errors = loss_and_errors(scale * logs + columns @ weights + shift, labels)
         slopes = [unit * (errors * logs).sum()[None], (columns.T @ errors).flatten()]
-        unknowns.grad = torch.cat(slopes) + 2 * weighted
-        return unknowns @ weighted - (fitted * targets).sum()
+        weighted = factors * unknowns
+        unknowns.grad = torch.cat(slopes + [unit * errors.sum()[None]] * shifts) + 2 * weighted
+        return unknowns @ weighted + total
 
     with backend.cpu_by_default(), backend.without_autocast(backend.CPU):
         optimizer.step(loss)
-    return 1 + unit * unknowns[0], unknowns[1:].view(-1, size)
+    return solution()
 
 
 def in_chunks(run: Callable[[slice], Tensor], like: Tensor, width: int) -> Tensor:

@@ -9,16 +9,16 @@ from torch import Tensor, nn
 from ..devices import backend
 from ..devices.backend import CPU, lasting_tensors
 from ..devices.torch_private import FixedModule
-from ..inputs import states
+from ..inputs import states, tags
 from ..inputs.arrays import IGNORE_INDEX, working_dtype
 from ..inputs.features import Features
 from ..inputs.labels import label_rows
 from ..inputs.names import check_row_order, row_names
 from ..inputs.outputs import check_outputs, read_outputs, unwrap
 from ..inputs.pickling import State, Versioned, exported
+from ..inputs.types import ArrayLike, Labels, Outputs
 from ..inputs.votes import Votes
-from ..probabilities import as_probabilities
-from .fitted import KEYS, FittedCorrection
+from .fitted import KEYS, FittedCorrection, read_probabilities
 from .linear import in_chunks
 
 
@@ -50,7 +50,9 @@ class Correction(Versioned, FixedModule):
         with lasting_tensors():
             return cls(FittedCorrection.from_entries(entries))
 
-    def forward(self, outputs: Any, *, features: Any = None, labels: Any = None) -> Tensor:
+    def forward(
+        self, outputs: Outputs, *, features: ArrayLike | None = None, labels: Labels | None = None
+    ) -> Tensor:
         """``[n, K]`` corrected logits, with the columns in the order of the audit's classes.
 
         Args:
@@ -67,7 +69,7 @@ class Correction(Versioned, FixedModule):
         device, checking = backend.wide_device(values.device), backend.numpy_safe(values)
 
         def run(rows: slice) -> Tensor:
-            probabilities = as_probabilities(values[rows].to(device).double(), fitted.inputs)
+            probabilities = read_probabilities(values[rows].to(device), fitted.inputs, fitted.tags)
             # Off the CPU a check would wait for the device. NaN then gives logits of NaN, which a
             # layer refuses to calibrate on, and answers with every label.
             own = table.read_finite(rows) if checking else table.read(rows)
@@ -81,6 +83,8 @@ class Correction(Versioned, FixedModule):
 
     def _read_outputs(self, source: Any) -> Tensor:
         reader, inputs = self.fitted.reader, self.fitted.inputs
+        if self.fitted.tags:
+            return self._read_tag_outputs(source)
         rows = read_outputs(source, reader.num_classes, 1, inputs, detach=False)
         if len(rows.shape) > 1:
             raise ValueError(
@@ -91,6 +95,18 @@ class Correction(Versioned, FixedModule):
         if backend.numpy_safe(rows.values):
             check_outputs(rows.values.detach(), inputs)
         return rows.values
+
+    def _read_tag_outputs(self, source: Any) -> Tensor:
+        reader = self.fitted.reader
+        values = tags.read_outputs(source, reader.naming, detach=False)
+        if not backend.is_traced() and values.shape[1:] != (reader.num_classes,):
+            raise ValueError(
+                f"`outputs` has shape {list(values.shape)}. Pass [n, {reader.num_classes}] "
+                "outputs, with one for each tag."
+            )
+        if backend.numpy_safe(values) and values.numel() and self.fitted.inputs == "probabilities":
+            tags.check_probabilities(values)
+        return values
 
     def _read_features(self, features: Any, values: Tensor, source: Any) -> Features:
         width = self.fitted.num_features
@@ -118,6 +134,10 @@ class Correction(Versioned, FixedModule):
 
     def _read_labels(self, labels: Any, values: Tensor, source: Any) -> Tensor:
         reader = self.fitted.reader
+        if self.fitted.tags:
+            raise ValueError(
+                "A correction of several tags a row takes no `labels`. Leave them out."
+            )
         if self.fitted.labelled is None:
             raise ValueError(
                 "The plan had no weak labels, so this correction cannot tell how far to trust "
@@ -162,7 +182,8 @@ class Correction(Versioned, FixedModule):
 
         def described(fitted: FittedCorrection) -> str:
             classes = fitted.reader.naming.columns or fitted.reader.num_classes
-            return f"{fitted.inputs} of the classes {classes} and {fitted.num_features} features"
+            kind = "tags" if fitted.tags else "classes"
+            return f"{fitted.inputs} of the {kind} {classes} and {fitted.num_features} features"
 
         if described(loaded) != described(self.fitted):
             raise ValueError(

@@ -9,9 +9,8 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy
 
-from .linear import LinearModel, Precision, floored_log, minimize, row_basis
+from .linear import LinearModel, Precision, floored_log, loss_and_errors, minimize, row_basis
 
 Strengths = tuple[float, ...]
 
@@ -41,7 +40,7 @@ class _Regression(NamedTuple):
     unit: float
 
     @classmethod
-    def of(cls, logs: Tensor, joined: Tensor) -> Self:
+    def of(cls, logs: Tensor, joined: Tensor, tags: bool) -> Self:
         """From ``[m, K]`` log-probabilities and the ``[m, width]`` inputs side by side."""
         narrow = joined.shape[1] <= len(joined)
         squares, vectors = torch.linalg.eigh(joined.T @ joined if narrow else joined @ joined.T)
@@ -52,7 +51,10 @@ class _Regression(NamedTuple):
         shrink = (1 + squares / (2 * logs.shape[1])).rsqrt()
         axes, probabilities = axes * shrink, logs.softmax(1)
         deviations = logs - (probabilities * logs).sum(1, keepdim=True)
-        unit = float((1 + (probabilities * deviations**2).sum()).rsqrt())
+        curvature = (
+            logs.sigmoid() * (-logs).sigmoid() * logs**2 if tags else probabilities * deviations**2
+        )
+        unit = float((1 + curvature.sum()).rsqrt())
         penalties = _PENALTY * torch.cat([shrink.new_ones(1), shrink**2])
         return cls(axes, logs, joined @ axes, penalties, unit)
 
@@ -60,14 +62,15 @@ class _Regression(NamedTuple):
         """The summed cross-entropy of each row, under a fit to the other folds."""
         logs, columns, penalties = self.logs.float(), self.columns.float(), self.penalties.float()
         # Dealing the rows out by class gives each fold its share of the rare ones.
-        folds, total = labels.argsort(stable=True).argsort() % _FOLDS, 0.0
+        classes = labels if labels.ndim == 1 else labels.argmax(1)
+        folds, total = classes.argsort(stable=True).argsort() % _FOLDS, 0.0
         for fold in range(_FOLDS):
             out = folds == fold
-            scale, weights = minimize(
+            scale, weights, shift = minimize(
                 logs[~out], columns[~out], labels[~out], penalties, _ROUGH, self.unit
             )
-            logits = scale * logs[out] + columns[out] @ weights
-            total += float(cross_entropy(logits, labels[out], reduction="sum"))
+            logits = scale * logs[out] + columns[out] @ weights + shift
+            total += float(loss_and_errors(logits, labels[out])[0])
         return total
 
 
@@ -79,27 +82,29 @@ def fit_best(
     Args:
         start: ``[m, K]`` float64 probabilities to correct, on the CPU.
         inputs: ``[m, width]`` float64 tensors. One of width zero has no effect.
-        labels: ``[m]`` true classes.
+        labels: ``[m]`` true classes, or ``[m, K]`` true tags.
         candidates: each has a strength for every input. The most cautious comes first.
     """
-    logs, bases = floored_log(start), [row_basis(values) for values in inputs]
+    logs, bases = floored_log(start, labels.ndim == 2), [row_basis(values) for values in inputs]
     reduced = [values @ basis.T for values, basis in zip(inputs, bases, strict=True)]
 
     def regression(strengths: Strengths) -> _Regression:
         scaled = (strength * values for strength, values in zip(strengths, reduced, strict=True))
-        return _Regression.of(logs, torch.cat([torch.ones_like(logs[:, :1]), *scaled], 1))
+        return _Regression.of(
+            logs, torch.cat([torch.ones_like(logs[:, :1]), *scaled], 1), labels.ndim == 2
+        )
 
     best = candidates[0]
     if len(labels) >= _LEAST_TO_CHOOSE:
         best = min(candidates, key=lambda strengths: regression(strengths).held_out_loss(labels))
     axes, _, columns, penalties, unit = regression(best)
-    scale, weights = minimize(logs, columns, labels, penalties, _FINE, unit)
+    scale, weights, shift = minimize(logs, columns, labels, penalties, _FINE, unit)
     bias, *blocks = (axes @ weights).split([1, *map(len, bases)])
     maps = tuple(
         _cheapest_form(basis.T, strength * block)
         for basis, strength, block in zip(bases, best, blocks, strict=True)
     )
-    return LinearModel(scale.repeat(logs.shape[1]), bias[0].clone(), maps)
+    return LinearModel(scale.repeat(logs.shape[1]), bias[0] + shift, maps)
 
 
 def _cheapest_form(first: Tensor, second: Tensor) -> tuple[Tensor, ...]:

@@ -67,6 +67,11 @@ def scalar(value: float, like: Tensor, dtype: torch.dtype | None = None) -> Tens
     return torch.full((), value, dtype=dtype or like.dtype, device=like.device)
 
 
+def selected(values: Tensor, mask: Tensor) -> Tensor:
+    """``values[mask]``, which NumPy finds several times faster than torch does on a CPU."""
+    return torch.from_numpy(values.numpy()[mask.numpy()]) if numpy_safe(values) else values[mask]
+
+
 def chunk_size(device: torch.device, cpu_scale: int = 1) -> int:
     """How many items to work on at once."""
     return cpu_scale * CPU_CHUNK if device.type == "cpu" else ACCELERATOR_CHUNK

@@ -36,9 +36,8 @@ from .outputs import Rows
 from .votes import VoteDraws, Votes, could_be_class_ids
 
 _MULTI_LABEL = (
-    "That is multi-label data, and this call takes one label a row. Treat each tag as a yes-or-no "
-    "task of its own, with `logits[:, k]` and `labels[:, k]`. One threshold for all pairs of a row "
-    "and a tag would miss most of the true tags."
+    "That is multi-label data, and this call takes one label a row. Use `multilabel.plan_audit` "
+    "and `multilabel.RiskLayer`."
 )
 
 

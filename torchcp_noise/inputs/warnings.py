@@ -9,11 +9,24 @@ import torch
 
 
 class SmallSampleWarning(UserWarning):
-    """There are too few rows for what was asked, so the answer is the cautious one."""
+    """There are too few rows for what was asked, so the answer is the cautious one.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=tn.SmallSampleWarning):
+        ...     tn.ConformalLayer(noise).calibrate(logits[:5], noisy_labels[:5]).threshold
+        tensor(inf)
+    """
 
 
 class NoiseMismatchWarning(UserWarning):
-    """The data contradict the noise model, so the coverage guarantee may not hold."""
+    """The data contradict the noise model, so the coverage guarantee may not hold.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=tn.NoiseMismatchWarning):
+        ...     calibration = tn.ConformalLayer(noise).calibrate(logits, noisy_labels)
+    """
 
 
 _PACKAGES = (os.path.dirname(os.path.dirname(__file__)), os.path.dirname(torch.__file__))

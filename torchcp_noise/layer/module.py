@@ -38,7 +38,8 @@ class ConformalLayer(LayerState):
 
     Args:
         noise: how the calibration labels were corrupted, or an ``Audit`` if that is unknown.
-        alpha: the miscoverage rate. 0.1 asks for 90% coverage.
+        alpha: the miscoverage rate. 0.1 asks for 90% coverage. A method that covers each class
+            also takes one for each: a mapping from the class, or a sequence of K.
         score: ``"aps"``, ``"lac"``, ``"raps"``, ``"saps"``, ``"margin"``, ``"defer"``, a score
             object, or a callable from ``[n, K]`` logits to scores that treats rows separately.
         method: a name, or an object that carries options, such as ``Asymptotic(order=2)``.
@@ -53,6 +54,13 @@ class ConformalLayer(LayerState):
         bins: summarize the scores in a sketch of this many bins, whose size does not grow with n.
         generator: the source of all random draws. Compiled code uses the global one instead.
         classes: the values that labels take, in the order of the outputs' columns.
+
+    Example:
+        >>> layer = tn.ConformalLayer(audit, alpha=0.1, score="lac")
+        >>> calibration = layer.calibrate(logits)
+        >>> sets = layer(logits[:5])
+        >>> sets.shape, sets.dtype
+        (torch.Size([5, 4]), torch.bool)
     """
 
     def __init__(

@@ -1,7 +1,7 @@
 """Calibration as part of a Lightning run."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -36,6 +36,13 @@ class ConformalCallback(Callback):
         seed: seeds the draws of each calibration, so that a resumed run ends as it would have.
         name: the prefix of the logged values. Each callback in a Trainer needs its own.
         groups: where a batch holds its rows' groups: a key, an index, or a function of it.
+
+    Example:
+        >>> import lightning
+        >>> rows = torch.utils.data.TensorDataset(embeddings, weak_labels)
+        >>> held_out = torch.utils.data.DataLoader(rows, batch_size=256)
+        >>> callback = tn.lightning.ConformalCallback(tn.ConformalLayer(audit), held_out)
+        >>> trainer = lightning.Trainer(callbacks=[callback], logger=False)
     """
 
     groups: batches.GroupPlace = None
@@ -46,7 +53,7 @@ class ConformalCallback(Callback):
         layer: ConformalLayer,
         loader: str | Iterable[Any] = "calibration",
         *,
-        when: str = "fit_end",
+        when: Literal["fit_end", "validation"] = "fit_end",
         seed: int = 0,
         name: str = "conformal",
         groups: batches.GroupPlace = None,

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import nn
@@ -11,6 +11,7 @@ from ..devices.backend import CPU, cpu_by_default
 from ..inputs.arguments import choice, integer, number
 from ..inputs.labels import LabelReader
 from ..inputs.names import named
+from ..inputs.types import Classes
 from ..inputs.warnings import NoiseMismatchWarning, SmallSampleWarning, warn
 from ..noise import held_out
 from ..noise.contamination import (
@@ -46,13 +47,13 @@ def estimate_noise(
     noisy: Any,
     clean: Any,
     num_classes: int | None = None,
-    family: str = "general",
+    family: Literal["general", "randomized_response"] = "general",
     backbone: nn.Module | str | None = None,
     logdet: float = 0.0,
     seed: int = 0,
-    recipe: str = "default",
+    recipe: Literal["default", "paper"] = "default",
     progress: bool = True,
-    classes: Any = None,
+    classes: Classes | None = None,
 ) -> NoiseModel:
     """Estimate T from many noisy examples and a few clean ones, which may all be easy.
 
@@ -73,6 +74,13 @@ def estimate_noise(
         recipe: ``"default"``, or ``"paper"`` for the slower recipe of Appendix D.6.
         progress: show a progress bar.
         classes: the values that labels take, in the order of the outputs' columns.
+
+    Example:
+        >>> noisy = embeddings[200:], noisy_labels[200:]
+        >>> clean = embeddings[:200], true_labels[:200]
+        >>> options = {"family": "randomized_response", "backbone": "linear", "progress": False}
+        >>> tn.lightning.estimate_noise(noisy=noisy, clean=clean, num_classes=4, **options)
+        NoiseModel...
     """
     reader = following(LabelReader.checked(num_classes, classes), noisy, clean)
     seed = integer(seed, "seed", 0)

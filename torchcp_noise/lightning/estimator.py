@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningModule
@@ -17,6 +17,7 @@ from ..inputs.arrays import IGNORE_INDEX, working_dtype
 from ..inputs.labels import LabelReader
 from ..inputs.loaders.batches import call_model, evaluating
 from ..inputs.outputs import unwrap
+from ..inputs.types import Classes
 from ..noise.contamination import Contamination
 from ..noise.model import NoiseModel
 from .datasets import JointDataset
@@ -50,6 +51,12 @@ class NoiseEstimator(LightningModule):
         weight_decay: on the backbone. Φ never has any, since it would pull T towards more noise.
         update: how Φ moves. ``"em"`` is the closed form, ``"gradient"`` is one pass of Adam steps,
             and ``"auto"`` is the closed form where the layer has one.
+
+    Example:
+        >>> contamination = tn.RandomizedResponseContamination(4)
+        >>> estimator = tn.lightning.NoiseEstimator(torch.nn.Linear(16, 4), contamination)
+        >>> estimator(embeddings).shape
+        torch.Size([3000, 4])
     """
 
     def __init__(
@@ -59,7 +66,7 @@ class NoiseEstimator(LightningModule):
         *,
         learning_rate: float | Sequence[float] = 1e-2,
         weight_decay: float = 1e-2,
-        update: str = "auto",
+        update: Literal["auto", "em", "gradient"] = "auto",
     ) -> None:
         super().__init__()
         if not isinstance(contamination, Contamination):
@@ -83,7 +90,13 @@ class NoiseEstimator(LightningModule):
         )
 
     def dataloader(
-        self, *, noisy: Any, clean: Any, batch_size: int = 256, classes: Any = None, **options: Any
+        self,
+        *,
+        noisy: Any,
+        clean: Any,
+        batch_size: int = 256,
+        classes: Classes | None = None,
+        **options: Any,
     ) -> DataLoader[Any]:
         """A shuffled loader over both sources: ``(features, labels)`` pairs, or datasets.
 

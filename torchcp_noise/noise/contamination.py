@@ -101,6 +101,10 @@ class RandomizedResponseContamination(Contamination):
     Args:
         num_classes: K.
         epsilon: the value to start from.
+
+    Example:
+        >>> tn.RandomizedResponseContamination(4)(logits).shape
+        torch.Size([3000, 4])
     """
 
     def __init__(self, num_classes: int, *, epsilon: float = 0.05) -> None:
@@ -139,6 +143,10 @@ class SoftmaxContamination(Contamination):
     Args:
         num_classes: K.
         epsilon: T starts as randomized response with this ε.
+
+    Example:
+        >>> tn.SoftmaxContamination(4)(logits).shape
+        torch.Size([3000, 4])
     """
 
     def __init__(self, num_classes: int, *, epsilon: float = 0.05) -> None:
@@ -178,6 +186,10 @@ class LogDetContamination(SoftmaxContamination):
         num_classes: K.
         gamma: the weight γ of the penalty.
         epsilon: T starts as randomized response with this ε.
+
+    Example:
+        >>> tn.LogDetContamination(4)(logits).shape
+        torch.Size([3000, 4])
     """
 
     has_em_update = False

@@ -3,7 +3,7 @@
 import copy
 import math
 from dataclasses import fields
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from ..inputs.indices import class_indices
 from ..inputs.labels import LabelReader, is_one_hot
 from ..inputs.names import Names, Naming, is_unnamed, listed, read_classes
 from ..inputs.pickling import State, Versioned, exported
+from ..inputs.types import ArrayLike, Classes, Inputs, Labels, Outputs
 from . import cap, checks, pairs
 from .channel import Channel, Dense, RandomizedResponse
 
@@ -30,6 +31,12 @@ class NoiseModel(Versioned):
         matrix: ``[K, K]`` transition matrix T. Columns within 0.02 of one are renormalized. If it
             requires grad, the finite-sample correction is differentiable in it. A frame's labels
             name the classes, in any order.
+
+    Example:
+        >>> tn.NoiseModel([[0.9, 0.2], [0.1, 0.8]]).matrix[1, 0].item()
+        0.1
+        >>> tn.NoiseModel.randomized_response(4, 0.2).corrupt(true_labels).shape
+        torch.Size([3000])
     """
 
     channel: Channel
@@ -41,7 +48,7 @@ class NoiseModel(Versioned):
     # What `estimate_noise` saw on held-out rows. It is not saved.
     history: Any = None
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: ArrayLike) -> None:
         with torch.inference_mode(False):
             matrix, names = checks.read_frame(matrix, "matrix")
             self._adopt(checks.read_transition(matrix))
@@ -96,7 +103,7 @@ class NoiseModel(Versioned):
         return model
 
     @classmethod
-    def from_confusion(cls, counts: Any) -> Self:
+    def from_confusion(cls, counts: ArrayLike) -> Self:
         """From ``[K, K]`` counts whose rows are clean labels, as in scikit-learn."""
         counts, names = checks.read_frame(counts, "counts")
         counts = checks.read_square(counts, "counts")
@@ -113,12 +120,12 @@ class NoiseModel(Versioned):
     def from_pairs(
         cls,
         *,
-        clean: Any,
-        noisy: Any,
+        clean: Labels,
+        noisy: Labels,
         num_classes: int | None = None,
-        family: str = "general",
+        family: Literal["general", "randomized_response"] = "general",
         laplace: float | None = None,
-        classes: Any = None,
+        classes: Classes | None = None,
     ) -> Self:
         """Estimate T from examples whose noisy label has been verified (Section 6.1).
 
@@ -191,7 +198,7 @@ class NoiseModel(Versioned):
         """The transpose of W without a graph: row l has the weights of a row with noisy label l."""
         return self.channel.by_noisy if isinstance(self.channel, Dense) else self.inverse.T.detach()
 
-    def corrupt(self, labels: Any, generator: torch.Generator | None = None) -> Tensor:
+    def corrupt(self, labels: Labels, generator: torch.Generator | None = None) -> Tensor:
         """Draw a noisy label for each class index. The shape stays, and so does −100.
 
         One-hot ``[n, K]`` rows give ``[n]`` indices.
@@ -210,11 +217,11 @@ class NoiseModel(Versioned):
 
     def capped(
         self,
-        outputs: Any,
-        labels: Any,
+        outputs: Outputs,
+        labels: Labels,
         *,
-        inputs: str = "logits",
-        classes: Any = None,
+        inputs: Inputs = "logits",
+        classes: Classes | None = None,
         ignore_index: int = IGNORE_INDEX,
     ) -> "NoiseModel":
         """With no more noise in any class than the rows that the model is surest of show.
@@ -346,7 +353,7 @@ def saved_noise(noise: NoiseModel) -> tuple[dict[str, Any], Tensor | None]:
 def noise_from_saved(header: dict[str, Any], matrix: Tensor | None) -> NoiseModel:
     """From what ``saved_noise`` returned, in a header that also has ``num_classes``."""
     if header["randomized_response"] is None:
-        noise = NoiseModel(matrix)
+        noise = NoiseModel(torch.as_tensor(matrix))
     else:
         noise = NoiseModel.randomized_response(header["num_classes"], header["randomized_response"])
     noise.needs_cap = header.get("needs_cap", False)

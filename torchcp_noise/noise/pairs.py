@@ -13,6 +13,7 @@ from ..inputs.arrays import IGNORE_INDEX, working_dtype
 from ..inputs.labels import LabelReader, label_rows
 from ..inputs.names import Naming, check_row_order, named, read_classes, row_names
 from ..inputs.outputs import INPUTS, check_outputs, read_outputs, unwrap
+from ..inputs.types import Classes, Inputs, Labels, Outputs
 from ..inputs.warnings import NoiseMismatchWarning, SmallSampleWarning, warn
 from ..probabilities import top_of
 from .checks import check_dense_size
@@ -80,13 +81,13 @@ class ConfidenceCheck:
 
 
 def check_confidence_dependence(
-    outputs: Any,
+    outputs: Outputs,
     *,
-    clean: Any,
-    noisy: Any,
-    inputs: str = "logits",
+    clean: Labels,
+    noisy: Labels,
+    inputs: Inputs = "logits",
     significance: float = 0.01,
-    classes: Any = None,
+    classes: Classes | None = None,
 ) -> ConfidenceCheck:
     """Test the assumption that label errors depend on the clean class alone.
 
@@ -101,6 +102,11 @@ def check_confidence_dependence(
         inputs: ``"logits"`` or ``"probabilities"``.
         significance: the rate of false alarms to accept.
         classes: the values that labels take, in the order of the outputs' columns.
+
+    Example:
+        >>> pairs = {"clean": true_labels, "noisy": noisy_labels}
+        >>> tn.check_confidence_dependence(logits, **pairs).p_value > 0.01
+        True
     """
     significance = number(significance, "significance", 0, 1, "()")
     outputs = unwrap(outputs)

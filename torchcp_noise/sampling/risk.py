@@ -45,11 +45,18 @@ def least_units(alpha: float, confidence: float | None) -> int:
     return math.ceil(math.log1p(-confidence) / math.log1p(-alpha))
 
 
+def p_at_least(terms: Tensor, alpha: float, significance: float | None = None) -> float:
+    """The p-value of "the risk is α or more", from each unit's loss less α."""
+    if len(terms) == 0:
+        return 1.0
+    terms, bound = terms.to(CPU)[None], torch.full((1,), 1 - alpha, dtype=terms.dtype, device=CPU)
+    return float(p_value(terms, torch.ones_like(terms), bound, significance))
+
+
 def _passes(terms: Tensor, alpha: float, confidence: float | None) -> bool:
     if confidence is None:
         return float(terms.sum()) + 1 - alpha <= _ROUNDING
-    terms, bound = terms.to(CPU)[None], torch.full((1,), 1 - alpha, dtype=terms.dtype, device=CPU)
-    return float(p_value(terms, torch.ones_like(terms), bound, 1 - confidence)) <= 1 - confidence
+    return p_at_least(terms, alpha, 1 - confidence) <= 1 - confidence
 
 
 def _first_above(scores: Tensor, low: Tensor, high: Tensor, cut: Tensor, strictly: bool) -> Tensor:

@@ -12,12 +12,13 @@ from typing import Any
 from ...devices.backend import CPU
 from ...inputs import tables
 from ...inputs.names import Names
+from ...inputs.tags import BETWEEN_TAGS
 from ..design import Design
 from ..files import WouldOverwriteError, write_atomically
 from ..record import Planned
 from .parts import ID, Assignment
 from .shown import Columns, for_all_rows, read_columns
-from .wording import BETWEEN_TAGS, Wording
+from .wording import Wording
 
 MAX_MEGABYTES = 100
 _MARK = b'<meta name="generator" content="torchcp_noise">'

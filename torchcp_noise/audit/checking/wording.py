@@ -10,9 +10,9 @@ from ...inputs.arrays import IGNORE_INDEX
 from ...inputs.labels import LabelReader
 from ...inputs.names import listed, nearest
 from ...inputs.no_class import NONE_OF_THESE, means_no_class
+from ...inputs.tags import BETWEEN_TAGS, NO_TAGS
 from . import workbook
 
-NO_TAGS, BETWEEN_TAGS = "no tags", "|"
 _UNSURE = re.compile(r"\?+|unsure|unknown|can't tell")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(

@@ -23,7 +23,7 @@ class Sheet(NamedTuple):
     lines: list[tuple[int, int, str]]
     parts: set[tuple[int, int]]
 
-    def answers(self, decode: Callable[[str], Answer], gap: Any) -> dict[int, Answer]:
+    def answers(self, decode: Callable[[str], Answer | None], gap: Any) -> dict[int, Answer]:
         """The answers by row. ``decode`` reads a cell, and gives ``gap`` for no answer."""
         found: dict[int, tuple[int, Answer]] = {}
         for number, row, cell in self.lines:
@@ -31,7 +31,11 @@ class Sheet(NamedTuple):
                 answer = decode(cell)
             except ValueError as error:
                 raise ValueError(f"{self.path}: line {number}: {error}.") from None
-            if answer != gap and found.setdefault(row, (number, answer))[1] != answer:
+            if (
+                answer is not None
+                and answer != gap
+                and found.setdefault(row, (number, answer))[1] != answer
+            ):
                 raise ValueError(
                     f"{self.path}: line {number} repeats row {row} of line {found[row][0]}, with "
                     "another label. Keep one, or pass each checker's answers as a file of its own."

@@ -101,3 +101,13 @@ def check_sampling(loader: Any) -> None:
             "each counted once, so the sets may be too large or cover too little. Use a plain "
             "DataLoader over the held-out rows."
         )
+
+
+def check_planned_order(loader: Any) -> None:
+    """Refuse a loader that cannot give an audit's rows in the order that it was planned in."""
+    if shuffles(loader):
+        raise ValueError(
+            "The loader shuffles its rows, but an audit needs them in the order that it was "
+            "planned in. Pass shuffle=False, to a DistributedSampler too."
+        )
+    check_sampling(loader)

@@ -31,6 +31,11 @@ class Asymptotic(Adaptive, SamplesRows):
         grid: ``"quantile"`` places the grid at quantiles of the labelled scores. ``"uniform"`` is
             the paper's grid, which understates δ when the scores bunch up.
         optimistic: take the lower of this threshold and the standard one.
+
+    Example:
+        >>> layer = tn.ConformalLayer(noise, method=tn.Asymptotic(order=2, steps=100))
+        >>> layer.calibrate(logits, noisy_labels).method
+        'asymptotic+'
     """
 
     family = "asymptotic"

@@ -31,6 +31,11 @@ class FiniteSample(Adaptive):
             classes or when T requires grad, and torch otherwise. The bound is evaluated at the β
             found, so an inexact solver costs tightness and never coverage.
         optimistic: take the lower of this threshold and the standard one.
+
+    Example:
+        >>> layer = tn.ConformalLayer(noise, method=tn.FiniteSample(solver="torch"))
+        >>> layer.calibrate(logits, noisy_labels).method
+        'finite_sample+'
     """
 
     family = "finite_sample"
