@@ -57,18 +57,22 @@ def _of_texts(examples: sources.Examples, characters: bool = False) -> Arrays:
 
 def agnews_crowd(root: Path) -> Arrays:
     """Articles of AG News's test set, with the votes of three people."""
-    # The file is a pickled list of small integers, which can be read without running it.
-    pickled = (root / "NoisyAG-News/data/GtSample50000/txt_data/test_labels.pickle").read_bytes()
-    sections = [value for op, value, _ in pickletools.genops(pickled) if op.name == "BININT1"]
-    texts, votes = {}, {}
+
+    def key(text: str) -> str:
+        return re.sub(r"\W", "", text)
+
+    folder = root / "NoisyAG-News/data/GtSample50000/txt_data"
+    # This is a pickled list of small integers, which can be read without running it.
+    pickled = pickletools.genops((folder / "test_labels.pickle").read_bytes())
+    articles = (folder / "test.txt").read_text("utf-8").strip().split("\n")
+    clean = (value for op, value, _ in pickled if op.name == "BININT1")
+    sections, texts, votes = dict(zip(map(key, articles), clean, strict=True)), {}, {}
     for path in sorted((root / "NoisyAG-News/Annotated_Label").glob("*.json")):
         for record in json.loads(path.read_text("utf-8")):
-            title, body, row = (x.partition("：")[2] for x in record["content"].split("\n")[-3:])
-            texts[int(row)] = f"{title} {body}"
-            votes.setdefault(int(row), []).append(
-                _SECTIONS.index(record["labels"][0].split("_")[1])
-            )
-    rows = [row for row in sorted(votes) if len(votes[row]) == 3]
+            text = " ".join(x.partition("：")[2] for x in record["content"].split("\n")[-3:-1])
+            texts[key(text)], section = text, record["labels"][0].split("_")[1]
+            votes.setdefault(key(text), []).append(_SECTIONS.index(section))
+    rows = [row for row in votes if len(votes[row]) == 3 and row in sections]
     columns = ([column[row] for row in rows] for column in (texts, sections))
     found = _of_texts(sources.Examples(*columns, [votes[row][0] for row in rows], _SECTIONS))
     return {**found, "votes": [np.bincount(votes[row], minlength=4) for row in rows]}

@@ -49,7 +49,7 @@ def private(name):
 @each_file
 def test_no_folder_imports_from_one_below_it(path):
     for node in nodes(path, ast.ImportFrom):
-        assert node.level or not node.module.startswith("torchcp_noise")
+        assert node.level or node.module.partition(".")[0] != "torchcp_noise"
         for alias in node.names if node.level else ():
             base = path.parts[: len(path.parts) - node.level]
             target = (*base, *(node.module or alias.name).split("."))[0]

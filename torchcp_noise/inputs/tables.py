@@ -29,10 +29,16 @@ class Line(NamedTuple):
     cells: list[str]
 
 
-def _decode(raw: bytes, encoding: str | None, errors: str) -> str:
+def marked_encoding(raw: bytes) -> str:
+    """UTF-16 if the bytes start with its mark, and otherwise UTF-8."""
+    return "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8"
+
+
+def decode(raw: bytes, encoding: str | None, errors: str) -> str:
+    """The text of a CSV file, without a byte-order mark."""
     if raw.startswith(_WORKBOOKS):
         raise ValueError("the file is a workbook or an archive. Save the sheet as 'CSV UTF-8'")
-    marked = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8"
+    marked = marked_encoding(raw)
     try:
         text = raw.decode(encoding or marked, errors).lstrip("\ufeff").rstrip("\x1a")
     except (UnicodeError, LookupError):
@@ -42,7 +48,7 @@ def _decode(raw: bytes, encoding: str | None, errors: str) -> str:
     return text
 
 
-def _split(text: str, delimiter: str) -> tuple[list[Line], bool]:
+def split(text: str, delimiter: str) -> tuple[list[Line], bool]:
     """The records that are not blank, and whether the text ends outside quotes."""
     source = io.StringIO(f"{text}\n{_END}", newline=None)
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
@@ -62,11 +68,11 @@ def read_table(
     errors: str = "strict",
 ) -> list[Line]:
     """The records that are not blank, under the delimiter that gives the best ``fit``."""
-    text = _decode(path.read_bytes(), encoding, errors)
+    text = decode(path.read_bytes(), encoding, errors)
     # The csv module's limit on a cell is one setting for the whole process, so it is put back.
     limit = csv.field_size_limit(max(csv.field_size_limit(), min(len(text) + 2, 2**31 - 1)))
     try:
-        readings = (_split(text, delimiter) for delimiter in "\t;|,")
+        readings = (split(text, delimiter) for delimiter in "\t;|,")
         lines, closed = max(readings, key=lambda reading: (fit(reading[0]), reading[1]))
     finally:
         csv.field_size_limit(limit)
