@@ -33,6 +33,7 @@ class Job(NamedTuple):
     groups: int = 0
     planned: bool = False  # Otherwise an audit is planned afresh each time.
     confidence: float | None = None
+    budget: int = 200
 
     def calls_per_turn(self) -> int:
         return 1 if self.rows * self.classes > 10**6 else 10
@@ -45,6 +46,7 @@ class Job(NamedTuple):
     def title(self) -> str:
         parts = [self.step, self.score.upper(), f"{self.rows:,} × {self.classes:,}"]
         parts += ["dense T"] * self.dense + [self.method] * (self.method != "asymptotic+")
+        parts += [f"{self.budget:,} checks"] * (self.step == "report")
         parts += ["without its plan"] * self.planned + [f"{self.groups} groups"] * bool(self.groups)
         return ", ".join(
             parts + ["confidence"] * bool(self.confidence) + ["one core busy"] * self.busy
@@ -52,13 +54,13 @@ class Job(NamedTuple):
 
 
 def calls(job: Job, logits: Tensor, noisy: Tensor, clean: Tensor) -> peers.Calls:
-    """This library's calls that calibrate and predict."""
+    """This library's calls that calibrate, and then predict or report."""
     groups = torch.randint(job.groups, noisy.shape, device=noisy.device) if job.groups else None
     audited = job.method.startswith("audit")
     layer = tn.ConformalLayer(job.noise(), score=job.score, method=None if audited else job.method)
 
     def check() -> None:
-        plan = tn.plan_audit(logits, noisy, budget=max(200, 50 * job.groups))
+        plan = tn.plan_audit(logits, noisy, budget=max(job.budget, 50 * job.groups))
         layer.noise = plan.complete(clean[plan.rows])
         layer.method, layer.confidence = job.method, job.confidence
 
@@ -69,6 +71,8 @@ def calls(job: Job, logits: Tensor, noisy: Tensor, clean: Tensor) -> peers.Calls
 
     if job.planned:
         check()
+    if job.step == "report":
+        return check, lambda: layer.noise.report(logits)
     return calibrate, lambda: layer(logits, groups)
 
 
@@ -111,9 +115,9 @@ def prepared(
                 # For comparable sets, a peer that is to predict calibrates on the clean labels.
                 labels = clean if job.step == "predict" else noisy
                 calibrate, predict = PEERS[library](logits, labels, job.score)
-            if job.step == "predict":
+            if job.step != "calibrate":
                 calibrate()
-            found[library] = predict if job.step == "predict" else calibrate
+            found[library] = calibrate if job.step == "calibrate" else predict
     return found
 
 

@@ -13,15 +13,16 @@ from matplotlib.figure import Figure
 import torchcp_noise as tn
 from tests import literal
 
-from . import common, data, memory
+from . import calls as audit_calls
+from . import common, data, memory, releases
 from .jobs import FLOOR, OURS, PEERS, Job, calls, prepared, race, run
 from .simulated_device import DEVICE, simulated_device
 
 SMALL = Job(10_000, 10)
 
 
-def against_peers(large: Job, device: torch.device, repeats: int, out: Path) -> str:
-    jobs = [
+def main_jobs(large: Job) -> list[Job]:
+    return [
         large,
         large._replace(busy=True),
         large._replace(method="last_crossing"),
@@ -37,7 +38,19 @@ def against_peers(large: Job, device: torch.device, repeats: int, out: Path) -> 
         SMALL,
         SMALL._replace(method="last_crossing"),
     ]
-    results, peaks = {job: memory.isolated(race, job, device, repeats) for job in jobs}, {}
+
+
+def against_checkout(large: Job, other: Path | None, device: torch.device, repeats: int) -> str:
+    if other is None:
+        return ""
+    jobs = [job for job in main_jobs(large) if not job.busy]
+    jobs.append(large._replace(step="report", method="audit", budget=large.rows // 10))
+    return releases.compare(jobs, other, device, repeats)
+
+
+def against_peers(large: Job, device: torch.device, repeats: int, out: Path) -> str:
+    results = {job: memory.isolated(race, job, device, repeats) for job in main_jobs(large)}
+    peaks = {}
 
     def cell(library: str, job: Job) -> str:
         if library not in (seconds := results[job]):
@@ -126,6 +139,7 @@ def waits(large: Job) -> str:
         SMALL,
         *(SMALL._replace(method=method) for method in methods),
         SMALL._replace(method="audit", planned=True),
+        *(SMALL._replace(method=x, confidence=0.95) for x in ("audit", "audit_by_class")),
         *(SMALL._replace(method=method, dense=True) for method in (SMALL.method, *methods[:2])),
         SMALL._replace(method="last_crossing", groups=5),
     ]
@@ -205,6 +219,8 @@ def parts(device: torch.device) -> str:
 def main() -> None:
     tables = {
         "peers": lambda: against_peers(large, device, repeats, arguments.out),
+        "checkout": lambda: against_checkout(large, arguments.against, device, repeats),
+        "calls": lambda: audit_calls.table(large.rows, device, repeats),
         "profile": lambda: profile(large),
         "growth": lambda: growth(large.rows, device, repeats),
         "groups": lambda: many_groups(device, repeats),
@@ -215,6 +231,7 @@ def main() -> None:
     parser.add_argument("--device", choices=["cpu", "cuda", "mps"], default="cpu")
     parser.add_argument("--repeats", type=common.positive, default=3)
     parser.add_argument("--out", type=Path, default=Path("results"))
+    parser.add_argument("--against", type=Path, help="another checkout, such as the last release")
     parser.add_argument("--quick", action="store_true", help="a tenth of the rows")
     parser.add_argument("--tables", nargs="+", choices=list(tables), default=list(tables))
     arguments = parser.parse_args()

@@ -33,7 +33,7 @@ ORDER += [
 ]
 ORDER += ["__init__", "__main__"]
 TREES = {path.relative_to(ROOT): ast.parse(path.read_text("utf-8")) for path in ROOT.rglob("*.py")}
-NAMED_TUPLES = {"_asdict", "_make", "_replace"}
+NAMED_TUPLES = {"_asdict", "_fields", "_make", "_replace"}
 
 each_file = pytest.mark.parametrize("path", sorted(TREES), ids=str)
 

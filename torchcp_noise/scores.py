@@ -124,7 +124,7 @@ class Score(Versioned):
 
         if backend.is_traced():
             return run(values, draws, threshold)
-        result = values.new_empty(values.shape, dtype=dtype if threshold is None else torch.bool)
+        result = backend.empty(values, dtype if threshold is None else torch.bool)
 
         def work(part: slice) -> None:
             own = threshold[part] if threshold is not None and threshold.ndim == 2 else threshold
@@ -296,7 +296,7 @@ class APS(Ranked):
         through = running.gather(1, (stop - 1).clamp(min=0))
         following = ascending.gather(1, stop.clamp(max=last)).masked_fill(stop > last, math.inf)
         inside = mass_above(below, through, draws) <= threshold
-        return probabilities >= torch.where(inside, value, following)
+        return sorting.at_least(probabilities, torch.where(inside, value, following))
 
 
 @exported

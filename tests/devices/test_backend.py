@@ -13,6 +13,7 @@ import torchcp_noise as tn
 from benchmarks.simulated_device import DEVICE, simulated_device
 from tests.helpers import METHODS, QUICK, noisy_problem, random_noise, seeded
 from torchcp_noise.bounds import bridge
+from torchcp_noise.devices import backend
 from torchcp_noise.evidence.histogram import Histogram
 
 LOGITS, NOISY, CLEAN, NOISE = noisy_problem(900, noise=random_noise(4, 0, 0.1))
@@ -206,3 +207,51 @@ def test_one_nan_in_a_row_is_seen_on_every_device(device):
     broken = LOGITS.index_put((torch.tensor(5), torch.tensor(1)), torch.tensor(torch.nan))
     with pytest.raises(ValueError, match="NaN, first in row 5"):
         calibrated(logits=broken.to(device))
+
+
+def test_audits_and_their_questions_ignore_the_default_device(tmp_path):
+    tags, ids, (sureness, tops) = torch.eye(4)[CLEAN], torch.arange(len(CLEAN)) // 2, LOGITS.max(1)
+
+    def run():
+        options = {"budget": 300, "learn": 40, "generator": torch.Generator().manual_seed(0)}
+        (plan := tn.plan_audit(LOGITS, NOISY, **options)).write_worksheet(
+            tmp_path / "a.csv", part=(1, 2)
+        )
+        audit = plan.complete(dict(zip(plan.rows.tolist(), CLEAN[plan.rows].tolist(), strict=True)))
+        clustered = tn.plan_audit(LOGITS, clusters=ids, **options).complete(CLEAN)
+        tagged = tn.multilabel.plan_audit(LOGITS, tags, **options).complete(tags)
+        layers = [tn.ConformalLayer(x, score="lac", confidence=0.9) for x in (audit, clustered)]
+        layers += [
+            tn.multilabel.RiskLayer(tagged, 0.5, control=x, confidence=0.9)
+            for x in ("recall", "precision")
+        ]
+        return [
+            *(float(layer.calibrate(LOGITS).threshold) for layer in layers),
+            *(x.report(LOGITS).to_dict() for x in (audit, clustered, tagged)),
+            *(
+                x.learn(LOGITS, features=LOGITS)(LOGITS, features=LOGITS).tolist()
+                for x in (audit, tagged)
+            ),
+            audit.threshold(sureness, tops, error=0.4),
+            audit.compare(LOGITS, NOISY),
+            audit.estimate(LOGITS > 0),
+            audit.drift(LOGITS),
+        ]
+
+    expected = run()
+    with torch.device("meta"):
+        assert run() == expected
+
+
+def test_several_tensors_move_in_one_copy():
+    tensors = [
+        torch.rand(3) > 0.5,
+        torch.rand(2, 3).double().T,
+        torch.arange(5),
+        torch.ones(0),
+        torch.ones(()),
+    ]
+    with simulated_device() as simulation:
+        back = backend.moved(backend.CPU, *backend.moved(DEVICE, *tensors))
+    assert simulation.waits.total() == 2
+    assert all(x.equal(y) and x.dtype == y.dtype for x, y in zip(back, tensors, strict=True))

@@ -52,7 +52,7 @@ def share_of(design: Design, chosen: Tensor) -> float:
 
 def merged(design: Design, found: Mapping[int, int | None], earlier: Tensor | None) -> Tensor:
     """An answer for each pick: the one ``found`` for its row, or else that of an earlier round."""
-    picks = design.sample.picks.tolist()
+    picks = design.sample.rows
     before = [IGNORE_INDEX] * len(picks) if earlier is None else earlier.tolist()
     before = [IGNORE_INDEX if answer == NOT_ASKED else answer for answer in before]
     now = [found.get(row, answer) for row, answer in zip(picks, before, strict=True)]

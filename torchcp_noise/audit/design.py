@@ -214,11 +214,12 @@ def read_candidates(
     indexes = (row_names(outputs), label_rows(labels), torch.arange(len(values), device=CPU))
     index = next(names for names in indexes if names is not None)
     guesses = guess(values, inputs, weak, working.channel)
-    if not guesses.top.classes.any():
-        overruled = weak.ndim == 1 and (weak > 0).sum() > max(20, 0.4 * len(weak))
+    tops, votes = backend.moved(CPU, guesses.top.classes, commonest(weak))
+    if not tops.any():
+        overruled = weak.ndim == 1 and (votes > 0).sum() > max(20, 0.4 * len(weak))
         if overruled or looks_sorted(values, 20):
             warn(SORTED_ROWS)
     if working.channel.mostly_keeps_labels:
-        pairs = count_pairs(pair_codes(guesses.top.classes, commonest(weak), size))
+        pairs = count_pairs(pair_codes(tops, votes, size))
         warn_if_reordered(pairs, size, naming.columns, "The weak labels")
     return Candidates(reader, working, weak, guesses, index, values.device)

@@ -1,6 +1,6 @@
 """The evidence of an audit: two weighted scores in each row at most, and no T."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -102,6 +102,10 @@ class AuditEvidence:
         jumps = jumps[order]
         limits = jumps.cumsum(0) - jumps - rows_before(self.sizes, groups, jumps)
         return Staircase.from_limits(points[order], limits, self.sizes, groups, floored=False)
+
+    def on_host(self) -> "AuditEvidence":
+        """With its rows on the CPU. A test takes many small steps, each a launch on a device."""
+        return replace(self, rows=CountedRows(*backend.moved(backend.CPU, *self.rows)))
 
     def clusters(self) -> tuple[Tensor, Tensor]:
         """Each row's ``[n]`` cluster, and one over the number of that cluster's checks."""

@@ -226,7 +226,7 @@ class AuditPlan(Plan[Design]):
                 wins, and a tie is no answer.
         """
         with lasting_tensors(), self.naming_other_plans():
-            found = given.read(self.design, self.rows.tolist(), true_labels, self.earlier_rows)
+            found = given.read(self.design, self.asked_rows, true_labels, self.earlier_rows)
             return self._audit(found)
 
     def read_worksheet(

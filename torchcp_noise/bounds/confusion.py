@@ -1,12 +1,13 @@
 """Whether labels would agree far better with a model if the classes were numbered otherwise."""
 
 import math
-from collections import defaultdict
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from ..devices.backend import CPU
+from ..evidence.agreement import Pairs
 from ..inputs.names import Names, named
 from ..inputs.warnings import warn
 from .chance import log_binomial_tail
@@ -34,18 +35,20 @@ class _Cycle(NamedTuple):
     by_chance: float
 
 
-def _cycles(pairs: dict[int, float], size: int) -> list[_Cycle]:
+def _cycles(seen: Pairs, size: int) -> list[_Cycle]:
     """The cycles of a good reordering, found by matching the commonest pairs first."""
+    (tops, labels), total = np.divmod(seen.codes, size), float(seen.counts.sum())
+    of_top, of_label = (np.bincount(x, seen.counts, size).tolist() for x in (tops, labels))
+    # With many classes most pairs occur once, and those could never show a reordering.
+    kept = seen.counts > (tops != labels)
+    pairs = dict(zip(seen.codes[kept].tolist(), seen.counts[kept].tolist(), strict=True))
     label_of: dict[int, int] = {}
-    of_top, of_label, taken = defaultdict[int, float](float), defaultdict[int, float](float), set()
+    found, taken = [], set()
     for code in sorted(pairs, key=pairs.__getitem__, reverse=True):
         top, label = divmod(code, size)
-        of_top[top] += pairs[code]
-        of_label[label] += pairs[code]
         if top not in label_of and label not in taken:
             label_of[top] = label
             taken.add(label)
-    found, total = [], sum(pairs.values())
     # A chain that stays open is closed at its start, so chains are followed from their starts.
     for start in sorted(label_of, key=taken.__contains__):
         chain = [start]
@@ -74,7 +77,7 @@ def _is_clear(cycles: list[_Cycle], size: int) -> bool:
 
 
 def warn_if_reordered(
-    pairs: dict[int, float], size: int, classes: Names | None, subject: str, least: float = 0
+    pairs: Pairs, size: int, classes: Names | None, subject: str, least: float = 0
 ) -> bool:
     """Warn, and return True, if ``count_pairs`` shows classes that are probably mixed up.
 
@@ -84,8 +87,7 @@ def warn_if_reordered(
     cycles = [cycle for cycle in _cycles(pairs, size) if cycle.after > _FAR * cycle.before]
     if not (cycles and _is_clear(cycles, size)):
         cycles = [cycle for cycle in cycles if _is_clear([cycle], size)]
-    total = sum(pairs.values())
-    now = sum(count for code, count in pairs.items() if code % (size + 1) == 0)
+    total, now = pairs.counts.sum(), pairs.counts[pairs.codes % (size + 1) == 0].sum()
     then = now + sum(cycle.after - cycle.before for cycle in cycles)
     if not cycles or then < least * total:
         return False
@@ -95,7 +97,7 @@ def warn_if_reordered(
     shown = ", ".join(
         f"{named([k], classes)} → {named([y], classes)}" for k, y in moves[:_MAX_NAMED]
     )
-    poor = ", which is no better than chance" * (now <= total / size)
+    poor = ", which is no better than chance" * bool(now <= total / size)
     warn(
         f"{subject} agree with the model's top class on {now / total:.0%} of the rows{poor}. They "
         f"would on {then / total:.0%} with {len(moves)} classes in another order (the model's "

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -65,6 +66,28 @@ def deliver(tensor: Tensor, device: torch.device) -> Tensor:
 def scalar(value: float, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """A 0-dim tensor on the device of ``like``, made without a copy from the host."""
     return torch.full((), value, dtype=dtype or like.dtype, device=like.device)
+
+
+def moved(device: torch.device, *tensors: Tensor) -> list[Tensor]:
+    """The tensors on ``device``. Those from one other device take a single copy, and one wait."""
+    found, away = list(tensors), [i for i, x in enumerate(tensors) if x.device != device]
+    if len(away) < 2 or len({tensors[i].device for i in away}) > 1:
+        return [tensor.to(device) for tensor in tensors]
+    # With the widest type first, each starts at a multiple of its own width.
+    away.sort(key=lambda i: -tensors[i].itemsize)
+    parts = [tensors[i].contiguous().view(-1).view(torch.uint8) for i in away]
+    pieces = torch.cat(parts).to(device).split([len(part) for part in parts])
+    for i, piece in zip(away, pieces, strict=True):
+        found[i] = piece.view(tensors[i].dtype).view(tensors[i].shape).clone()
+    return found
+
+
+def empty(like: Tensor, dtype: torch.dtype) -> Tensor:
+    """A blank tensor in the shape of ``like``. NumPy asks for huge pages, which fill far faster."""
+    if not numpy_safe(like) or like.numel() < ACCELERATOR_CHUNK:
+        return like.new_empty(like.shape, dtype=dtype)
+    blank = torch.from_numpy(np.empty(like.numel() * dtype.itemsize, np.uint8))
+    return blank.view(dtype).view(like.shape)
 
 
 def selected(values: Tensor, mask: Tensor) -> Tensor:

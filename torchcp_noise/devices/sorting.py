@@ -16,8 +16,6 @@ Array = np.ndarray[Any, Any]
 
 # NumPy sorts up to this many bytes in registers, with no partitioning.
 _BLOCK_BYTES = 2048
-# torch sorts by radix only a single vector of at least this length.
-_MIN_RADIX = 1 << 15
 
 
 def _split(pairs: Array, reverse: bool) -> None:
@@ -122,6 +120,13 @@ def stable_order(values: Tensor) -> Tensor:
     """The stable argsort along the last axis, of values without NaN."""
     if not backend.numpy_safe(values):
         return values.argsort(dim=-1, stable=True)
+    if values.ndim == 1 and values.dtype in (torch.float32, torch.int32) and len(values) < 1 << 31:
+        # With its place in the low half each key is distinct, and NumPy's fast sort will do.
+        keys = _radix_keys(values).numpy().astype(np.int64)
+        keys <<= 32
+        keys |= np.arange(len(keys))
+        keys.sort()
+        return torch.from_numpy(keys).bitwise_and_((1 << 32) - 1)
     return _radix_keys(values).argsort(dim=-1, stable=True)
 
 
@@ -132,16 +137,25 @@ def top_class(values: Tensor) -> Tensor:
     return values.argmax(1)
 
 
-def true_places(mask: Array) -> Tensor:
+def at_least(values: Tensor, least: Tensor) -> Tensor:
+    """``values >= least``. NumPy's comparison is vectorized."""
+    if backend.numpy_safe(values):
+        return torch.from_numpy(values.numpy() >= least.numpy())
+    return values >= least
+
+
+def true_places(mask: Array | Tensor) -> Tensor:
     """The flat places where a mask is true. NumPy's search is vectorized."""
-    return torch.from_numpy(np.flatnonzero(mask))
+    if isinstance(mask, Tensor) and not backend.numpy_safe(mask):
+        return mask.flatten().nonzero()[:, 0]
+    return torch.from_numpy(np.flatnonzero(np.asarray(mask)))
 
 
 def count_up_to(values: Tensor, points: Tensor, sides: Sequence[bool]) -> Tensor:
     """``[sides, points]`` counts of the values below ascending points or, for True, up to them."""
     if backend.numpy_safe(values):
         # Sorting the many is cheaper than searching for each of them.
-        ascending, points = _radix_keys(values.flatten()).sort().values, _radix_keys(points)
+        ascending = sort_values(values.flatten())
         return torch.stack([torch.searchsorted(ascending, points, right=side) for side in sides])
     ones = torch.ones((), dtype=torch.int64, device=values.device).expand(values.shape)
     return torch.stack([sum_up_to(values, ones, points, side) for side in sides])

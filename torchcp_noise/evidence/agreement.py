@@ -33,10 +33,17 @@ def pair_codes(tops: Tensor, labels: Tensor, size: int) -> Tensor:
     return (tops * size + labels).masked_fill(tops.minimum(labels) < 0, -1)
 
 
-def count_pairs(codes: Tensor) -> dict[int, float]:
-    """The rows with each of the ``pair_codes``. Only the pairs that occur are held."""
+class Pairs(NamedTuple):
+    """The ``pair_codes`` that occur, and how many rows have each. Both are NumPy vectors."""
+
+    codes: sorting.Array
+    counts: sorting.Array
+
+
+def count_pairs(codes: Tensor) -> Pairs:
+    """From each row's code."""
     distinct, counts = np.unique(codes.to(backend.CPU).long().numpy(), return_counts=True)
-    return dict(zip(distinct[distinct >= 0].tolist(), counts[distinct >= 0].tolist(), strict=True))
+    return Pairs(distinct[distinct >= 0], counts[distinct >= 0])
 
 
 def count_left_out(chances: Tensor, kept: Tensor) -> Tensor:
@@ -89,7 +96,7 @@ class Tally(NamedTuple):
     labels: Tensor
     clean: Tensor
     peak: Tensor
-    pairs: dict[int, float]
+    pairs: Pairs
 
 
 class Agreement:
@@ -166,5 +173,5 @@ class Agreement:
         flat = torch.cat([part.flatten() for part in parts]).to(backend.CPU)
         pieces = flat.split([part.numel() for part in parts])
         *sums, seen = (piece.view(part.shape) for piece, part in zip(pieces, parts, strict=True))
-        pairs = count_pairs(seen) if self._codes else dict(enumerate(seen.tolist()))
-        return Tally._make([*sums, {code: count for code, count in pairs.items() if count}])
+        pairs = count_pairs(seen) if self._codes else Pairs(np.arange(len(seen)), seen.numpy())
+        return Tally._make([*sums, pairs])

@@ -22,7 +22,7 @@ def _log_size(values: Tensor, sign: int) -> Tensor:
     return values.clamp(low, high).view(torch.int32)
 
 
-def bin_of(scores: Tensor, bins: int) -> Tensor:
+def bin_of(scores: Tensor, bins: int, dtype: torch.dtype = torch.int64) -> Tensor:
     """The bin of each score.
 
     Within (0, 1) the bins are about even in log(s) − log(1 − s). Every step is exactly monotone
@@ -31,7 +31,7 @@ def bin_of(scores: Tensor, bins: int) -> Tensor:
     above, below = scores.float(), (1 - scores).float()
     position = _log_size(above, 1).sub_(_log_size(below, 1))
     position += _log_size(below, -1).sub_(_log_size(above, -1))
-    return position.float().mul_((bins - 1) / (4 * _SPAN)).add_(bins / 2).long()
+    return position.float().mul_((bins - 1) / (4 * _SPAN)).add_(bins / 2).to(dtype)
 
 
 @lru_cache(maxsize=8)

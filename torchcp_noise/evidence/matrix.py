@@ -113,7 +113,7 @@ class LazyScores(ScoreMatrix):
         return self._held
 
     def _score_all(self) -> Block:
-        scores = self.values.new_empty(self.values.shape, dtype=self.dtype)
+        scores = backend.empty(self.values, self.dtype)
         columns = torch.empty_like(self._labels)
 
         def work(part: slice) -> None:

@@ -33,12 +33,14 @@ class Audited(LevelRule[AuditEvidence], UsesAudit, TakesConfidence, pickled_as="
     family = "audit"
 
     def solve(self, problem: Problem[AuditEvidence]) -> Solution:
-        if problem.data.audit.design.sample.clusters is not None:
-            found = clustered.for_all_classes(problem)
-        elif problem.confidence is not None:
-            found = certificate.for_all_classes(problem)
-        else:
+        independent = problem.data.audit.design.sample.clusters is None
+        if independent and problem.confidence is None:
             found = super().solve(problem)
+        else:
+            problem = problem._replace(data=problem.data.on_host())
+            found = (certificate.for_all_classes if independent else clustered.for_all_classes)(
+                problem
+            )
         _warn_of_misses(problem, found.threshold)
         return found
 
@@ -84,6 +86,7 @@ class AuditByClass(
 
     def solve(self, problem: Problem[AuditEvidence]) -> Solution:
         independent = problem.data.audit.design.sample.clusters is None
+        problem = problem._replace(data=problem.data.on_host())
         return (certificate.for_each_class if independent else clustered.for_each_class)(problem)
 
     def solve_groups(self, problem: Problem[Any]) -> Solution:

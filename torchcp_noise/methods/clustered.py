@@ -15,8 +15,7 @@ def _thresholds(problem: Problem[AuditEvidence], by_class: bool) -> tuple[Tensor
     """``[groups, classes or 1]`` thresholds, corrections, and counts of clusters behind each."""
     data, picked = problem.data, problem.data.rows.weights > 0
     columns = *data.clusters(), data.rows.groups, data.rows.classes[:, 1], data.rows.scores[:, 1]
-    # The checks are few and the steps many, so this runs on the CPU.
-    clusters, shares, groups, labels, scores = (x[picked].to(CPU) for x in columns)
+    clusters, shares, groups, labels, scores = (x[picked] for x in columns)
     order = scores.argsort(stable=True)
     order = order[clusters[order].argsort(stable=True)]
     clusters, shares, groups, labels, scores = (
@@ -38,7 +37,7 @@ def _thresholds(problem: Problem[AuditEvidence], by_class: bool) -> tuple[Tensor
             threshold, excess = least_threshold(parts, alpha, problem.confidence)
             found.append((float(threshold), -excess, float(shares[members].sum())))
     table = torch.tensor(found, dtype=torch.float64, device=CPU).view(len(data.sizes), -1, 3)
-    thresholds, corrections, sizes = table.to(data.rows.scores.device).unbind(2)
+    thresholds, corrections, sizes = table.unbind(2)
     return thresholds.to(scores.dtype), corrections, sizes
 
 

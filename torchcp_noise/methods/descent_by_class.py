@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..bounds.reserves import Reserves
 from ..devices import backend, workers
-from ..evidence.columns import stops
+from ..evidence.columns import Rows, stops
 from ..evidence.signed_cdf import SignedCDF
 from ..evidence.walk import random_tie_keys, slack
 from ..inputs.names import named
@@ -17,7 +17,7 @@ from ..noise.model import NoiseModel
 from .method import ClassWiseMethod, Problem, Solution
 
 # Columns are walked together, in chunks this many times the usual size.
-_CHUNK_SCALE = 2
+_CHUNK_SCALE = 3
 
 
 @lru_cache(maxsize=2)
@@ -49,12 +49,10 @@ class DescentByClass(ClassWiseMethod[SignedCDF], pickled_as="descent_by_class"):
         (scores, labels), counts = data.matrix.all_rows(), data.channel.unmix(data.label_counts)
         levels, threshold = self.levels(problem, counts), scores.new_empty(len(counts))
         by_key = random_tie_keys(data.num_samples, problem.generator, scores.device)
-        labels = labels[by_key]
+        rows = Rows(labels, by_key.argsort(), data.channel)
 
         def walk(part: slice) -> None:
-            classes = torch.arange(part.start, part.stop, device=scores.device)
-            weights = data.channel.entries(classes, labels[:, None])
-            threshold[part] = stops(scores[:, part].index_select(0, by_key), weights, levels[part])
+            threshold[part] = stops(scores, rows, part, levels[part])
 
         parts = backend.chunks(len(counts), data.num_samples, scores.device, _CHUNK_SCALE)
         workers.fill(walk, parts, scores)

@@ -55,7 +55,7 @@ class TagDesign:
     @property
     def kept(self) -> list[int]:
         """The examples whose outputs a calibration needs: the picks, and then the guides."""
-        return self.sample.picks.tolist() + self.guides.tolist()
+        return self.sample.rows + self.guides.tolist()
 
     def padding(self, place: int) -> Tensor | None:
         """The mask of the parts that one of the ``kept`` lacks, or None if no weak label tells."""

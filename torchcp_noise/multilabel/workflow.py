@@ -152,7 +152,7 @@ class AuditPlan(Plan[TagDesign]):
                 tags. An empty list means no tags. None, or a row that is left out, is no answer,
                 and so is an example that is only partly answered, padding apart.
         """
-        design, rows, given = self.design, self.rows.tolist(), concrete(true_labels)
+        design, rows, given = self.design, self.asked_rows, concrete(true_labels)
         with lasting_tensors(), self.naming_other_plans():
             if isinstance(given, Mapping):
                 placing, given = of_keys(given, set(rows)), list(given.values())
@@ -195,7 +195,7 @@ class AuditPlan(Plan[TagDesign]):
 
     def _audit(self, rows: list[int], found: Tensor, pairs: tuple[int, int]) -> Audit:
         """From the labels of some of the picks."""
-        design, places = self.design, {row: place for place, row in enumerate(self.rows.tolist())}
+        design, places = self.design, {row: place for place, row in enumerate(self.asked_rows)}
         answers = found.new_full((len(places), math.prod(design.shape)), IGNORE_INDEX)
         partial = assumed = 0
         for row, labels in zip(rows, found.flatten(1), strict=True):

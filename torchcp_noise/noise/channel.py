@@ -62,6 +62,20 @@ class Dense:
         """The positive and the negative weight in each bin of a ``Histogram``'s table."""
         return table[2], table[3]
 
+    def weigh_columns(
+        self, cells: Tensor, labels: Tensor, classes: slice, count: int
+    ) -> tuple[Tensor, Tensor]:
+        """``[count]`` positive and negative weight in the ``[n, c]`` cells of some classes."""
+        weights, cells = (
+            self.by_noisy[:, classes].contiguous().index_select(0, labels).flatten(),
+            cells.flatten().long(),
+        )
+        net, positive = (
+            weights.new_zeros(count).scatter_add_(0, cells, x)
+            for x in (weights, weights.clamp(min=0))
+        )
+        return positive, net - positive
+
     def positive_places(self, labels: Tensor) -> tuple[Tensor, Tensor]:
         """The rows and the classes of the scores that have a positive weight."""
         rows, classes = (self.weights(labels) > 0).nonzero(as_tuple=True)
@@ -181,6 +195,17 @@ class RandomizedResponse:
 
     def signed_weights(self, table: Tensor) -> tuple[Tensor, Tensor]:
         return self.diagonal * table[1], self.off_diagonal * (table[0] - table[1])
+
+    def weigh_columns(
+        self, cells: Tensor, labels: Tensor, classes: slice, count: int
+    ) -> tuple[Tensor, Tensor]:
+        columns, table = labels - classes.start, cells.new_zeros(2, count)
+        own = columns.clamp(0, cells.shape[1] - 1)
+        table[0].index_add_(0, cells.flatten(), cells.new_ones(1).expand(cells.numel()))
+        table[1].index_add_(
+            0, cells.gather(1, own[:, None])[:, 0], (own == columns).to(cells.dtype)
+        )
+        return self.signed_weights(table.double())
 
     def positive_places(self, labels: Tensor) -> tuple[Tensor, Tensor]:
         return torch.arange(len(labels), device=labels.device), labels

@@ -353,7 +353,9 @@ def saved_noise(noise: NoiseModel) -> tuple[dict[str, Any], Tensor | None]:
 def noise_from_saved(header: dict[str, Any], matrix: Tensor | None) -> NoiseModel:
     """From what ``saved_noise`` returned, in a header that also has ``num_classes``."""
     if header["randomized_response"] is None:
-        noise = NoiseModel(torch.as_tensor(matrix))
+        if matrix is None:
+            raise ValueError("its matrix is missing")
+        noise = NoiseModel(matrix)
     else:
         noise = NoiseModel.randomized_response(header["num_classes"], header["randomized_response"])
     noise.needs_cap = header.get("needs_cap", False)

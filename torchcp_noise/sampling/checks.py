@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..bounds.ragged import tally
 from ..devices.backend import CPU
+from .drawing import placed_on
 from .sample import Sample
 
 # Guesses are multiples of 1 / STEPS, and marks of 1 / PARTS, so that rows without a check merge.
@@ -105,14 +106,18 @@ class Checks(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, answered: Tensor, needs_aside: bool = False) -> Self:
         """From a sample, and the ``[m]`` mask of its picks that have an answer."""
-        counted, weights = sample.counted.to(CPU), sample.of_all_rows(sample.weights.to(CPU), 0)
-        scope = torch.ones_like(counted) if sample.scope is None else sample.scope.to(CPU)
-        clusters = None if sample.clusters is None else sample.clusters.to(CPU)
+        sample = placed_on(sample, CPU)
+        counted, weights, clusters = (
+            sample.counted,
+            sample.of_all_rows(sample.weights, 0),
+            sample.clusters,
+        )
+        scope = torch.ones_like(counted) if sample.scope is None else sample.scope
         if counted.equal(scope) and clusters is None and (needs_aside or sample.max_weight > 1):
-            counted = scope & (sample.tie_keys.to(CPU) >= int(scope.sum()) // _ONE_IN)
+            counted = scope & (sample.tie_keys >= int(scope.sum()) // _ONE_IN)
         aside, weights, shares = scope & ~counted, weights * counted, torch.ones_like(weights)
         # An older file's chances are unknown, and no lower than this.
-        chances = 1 / sample.max_weight if sample.chances is None else sample.chances.to(CPU)
+        chances = 1 / sample.max_weight if sample.chances is None else sample.chances
         expected = aside.double() * chances * int(counted.sum()) / max(int(aside.sum()), 1)
         if clusters is not None:
             shares /= tally(clusters, sample.total, weights)[clusters].clamp(min=1)

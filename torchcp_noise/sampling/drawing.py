@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -136,6 +137,8 @@ def by_cluster(
 
 def placed_on(sample: Sample, device: torch.device) -> Sample:
     """The sample with its picks on the device, and the rest there too if that has float64."""
-    wide, tensors = backend.wide_device(device), vars(sample).items()
-    moved = {name: value.to(wide) for name, value in tensors if isinstance(value, Tensor)}
-    return replace(sample, **{**moved, "picks": sample.picks.to(device)})  # type: ignore[arg-type]
+    tensors = {name: value for name, value in vars(sample).items() if isinstance(value, Tensor)}
+    placed: dict[str, Any] = dict(
+        zip(tensors, backend.moved(backend.wide_device(device), *tensors.values()), strict=True)
+    )
+    return replace(sample, **{**placed, "picks": placed["picks"].to(device)})

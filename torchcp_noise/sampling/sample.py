@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -68,6 +69,11 @@ class Sample:
     def total(self) -> int:
         """N."""
         return len(self.counted)
+
+    @cached_property
+    def rows(self) -> list[int]:
+        """The picks, read from the device once."""
+        return self.picks.tolist()
 
     @property
     def learn(self) -> int:

@@ -150,6 +150,7 @@ def read(
 ) -> Settled[int]:
     """The answers for ``rows``, and any for the rows of an ``earlier`` round, from any form."""
     answers, known = unmasked(concrete(answers), design.reader.ignore_index), {*rows, *earlier}
+    answers = answers.to(CPU) if isinstance(answers, Tensor) else answers
     if isinstance(answers, Mapping):
         options, answers = [of_keys(answers, known)], [_only(x, row) for row, x in answers.items()]
     else:

@@ -57,7 +57,7 @@ class Plan(Record[Kind]):
             >>> for checker in (1, 2):
             ...     plan.write_page(f"check-{checker}.html", texts, part=(checker, 2), overlap=0.1)
         """
-        wording, asked = self.wording(), assignment(self.design, self.rows.tolist(), part, overlap)
+        wording, asked = self.wording(), assignment(self.design, self.asked_rows, part, overlap)
         page.write(self.design, wording, asked, Path(path), columns, images, instructions)
 
     def write_worksheet(
@@ -79,19 +79,24 @@ class Plan(Record[Kind]):
             >>> plan = tn.plan_audit(logits, weak_labels, budget=300)
             >>> plan.write_worksheet("check.csv", {"file": [f"{row}.png" for row in range(3000)]})
         """
-        wording, asked = self.wording(), assignment(self.design, self.rows.tolist(), part, overlap)
+        wording, asked = self.wording(), assignment(self.design, self.asked_rows, part, overlap)
         blank.write(self.design, wording, asked, Path(path), columns)
+
+    @property
+    def asked_rows(self) -> list[int]:
+        """``rows``, as a list."""
+        return self.design.sample.rows if self.earlier is None else self.rows.tolist()
 
     @property
     def earlier_rows(self) -> list[int]:
         """The rows that an earlier round has answered."""
-        return sorted(set(self.design.sample.picks.tolist()) - set(self.rows.tolist()))
+        return sorted(set(self.design.sample.rows) - set(self.asked_rows))
 
     def read_sheets(
         self, paths: PathLike | Sequence[PathLike], encoding: str | None, label: str
     ) -> list[Sheet]:
         """The checkers' files, once they are known to be this plan's, and whole."""
-        rows, sheets, paths = self.rows.tolist(), [], read_paths(paths)
+        rows, sheets, paths = self.asked_rows, [], read_paths(paths)
         expected = Expected(PlanId.of(self.design, rows), rows, self.earlier_rows, self.wording())
         for path in paths:
             try:

@@ -29,7 +29,7 @@ _RUN = 2048
 _SIZE = (_OUTSIDE // _RUN + 1) * _RUN
 # Each thread fills a table: 32 MB of weights, twice that by sign, or 16 MB of counts.
 _MAX_DENSE_TABLES = 3
-_HASH = 1_048_573
+_HASH, _LOW_BITS = 1_048_573, (1 << 17) - 1
 
 
 def _counters(scores: Tensor) -> sorting.Array:
@@ -66,11 +66,12 @@ def _tied_in_block(index: Tensor, own: Tensor, tied: Tensor) -> Tensor:
     wanted = own[tied & (own != _OUTSIDE)].numpy()
     if len(wanted) == 0:
         return torch.zeros_like(own)
-    marks, size = np.zeros(wanted.max() + 2, bool), len(own)
-    marks[wanted] = True
-    marked = torch.from_numpy(marks).index_select(0, index.clamp(max=len(marks) - 1))
+    # The low bits of a counter rule out most, in a table that fits the cache.
+    marks, size = np.zeros(_LOW_BITS + 1, bool), len(own)
+    marks[wanted & _LOW_BITS] = True
+    marked = torch.from_numpy(marks).index_select(0, index & _LOW_BITS)
     places = sorting.true_places(marked.numpy())
-    keys = (index[places].long() * size + places // (len(index) // size)).sort().values
+    keys = sorting.sort_values(index[places].long() * size + places // (len(index) // size))
     first, rows = own * size, torch.arange(size, device=own.device)
     return torch.searchsorted(keys, first + rows) - torch.searchsorted(keys, first)
 
@@ -192,10 +193,12 @@ class FloatTable:
         elsewhere = pad(positive.add_(negative).masked_fill_(matter, 0).cumsum_(0), (1, 0))
         wanted = np.zeros(_OUTSIDE + 1, bool)
         wanted[counters[matter.numpy()]] = wanted[_OUTSIDE] = True
-        return Selection(
-            lambda scores: sorting.true_places(wanted.take(_counters(scores))),
-            lambda scores: elsewhere[torch.searchsorted(numbers, scores)],
-        )
+
+        def find(scores: Tensor) -> Tensor:
+            own = torch.from_numpy(_counters(scores).view(np.int32))
+            return sorting.true_places(torch.from_numpy(wanted).index_select(0, own).numpy())
+
+        return Selection(find, lambda scores: elsewhere[torch.searchsorted(numbers, scores)])
 
     def tied_before(self, labelled: Tensor, order: Order) -> Tensor:
         """For each row, how many scores of the rows ranked before equal its labelled one."""
@@ -204,7 +207,7 @@ class FloatTable:
         marks = np.zeros(_HASH, bool)
         marks[sorting.ordinals(labelled).numpy() % _HASH] = True
         kept = sorting.true_places(marks[sorting.ordinals(notes.rest).numpy() % _HASH])
-        rest = order.keys(notes.rest[kept], notes.tags[kept]).sort().values
+        rest = sorting.sort_values(order.keys(notes.rest[kept], notes.tags[kept]))
         # A key's low half is its row's rank, so without it the key is the first of its run.
         outside = torch.searchsorted(rest, keys) - torch.searchsorted(rest, keys >> 32 << 32)
         return torch.where(_index(_counters(labelled)) == _OUTSIDE, outside, notes.tied[order.tags])
