@@ -2,6 +2,7 @@ import re
 from pathlib import Path
 
 import nbformat
+import pandas as pd
 import pytest
 from nbclient import NotebookClient
 from PIL import Image
@@ -63,3 +64,15 @@ def test_the_training_notebook_runs_on_a_local_file(tmp_path, monkeypatch):
     assert corrected > weak + 10
     assert len(coverages(text)) == 5
     assert min(coverages(text)) > 0.78  # 216 test rows, and 150 checks
+
+
+def test_the_notebook_on_tags_runs_on_a_local_folder(tmp_path, monkeypatch):
+    downloaded("sentence-transformers/all-MiniLM-L6-v2")
+    table = pd.read_csv(write_texts(tmp_path / "texts.csv", 1600))
+    table = table.assign(
+        human_label=table.clean, gpt_label=table.clean.mask(table.index % 5 == 0, table.clean[0])
+    )
+    for part, start in (("val", 0), ("test", 1)):
+        table[start::2].to_csv(tmp_path / f"goemotions_complete_{part}_annotations.csv")
+    monkeypatch.setenv("DATA", str(tmp_path))
+    assert min(coverages(run("tags")[0])[1:]) > 0.82
