@@ -2,10 +2,13 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-floors
+.PHONY: demo docs test test-floors
 
 demo: $(VENV)/.installed-demo
 	$(BIN)/python -m torchcp_noise.demo
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/python -m mkdocs build
 
 test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -6,6 +6,7 @@ from functools import lru_cache
 from pathlib import Path
 
 import torch
+from matplotlib.figure import Figure
 from scipy.stats import binomtest
 from torch import Tensor
 
@@ -17,7 +18,11 @@ from .weak_sets import load
 CONFIDENCE, BUDGETS = 0.95, (100, 200, 500, 1_000, 2_000)
 # With a fifth of the checks unanswered, a smaller alpha could only give every label.
 ALPHA, ALPHA_DEFERRING, ALPHA_WITH_GAPS = 0.1, 0.03, 0.4
-_RULES = {"average": {"confidence": None}, "sure": {}, "by class": {"method": "audit_by_class"}}
+_RULES = {
+    "on average": {"confidence": None},
+    "with a confidence": {},
+    "by class": {"method": "audit_by_class"},
+}
 Record = dict[str, dict[str, float]]
 
 
@@ -191,3 +196,24 @@ def budget_report(results: dict[str, list[Record]]) -> str:
     budgets = next(iter(results.values()))[0]
     rows = [[budget, *(cell(runs, budget) for runs in results.values())] for budget in budgets]
     return common.table(["budget: average / confidence / by class, width", *results], rows)
+
+
+def budget_plot(results: dict[str, list[Record]], path: Path) -> None:
+    """A panel of set sizes for each set, and one of the widths of the accuracy's interval."""
+    figure = Figure((11, 2.8 * (rows := len(results) // 4 + 1)), layout="constrained")
+    panels = list(figure.subplots(rows, 4).flat)
+    for (name, runs), axes in zip(results.items(), panels, strict=False):
+        for key in (*_RULES, "width"):
+            means = [common.mean_of(runs, f"{budget:,}", key) for budget in BUDGETS]
+            own, label = (panels[len(results)], name) if key == "width" else (axes, key)
+            own.plot(BUDGETS, means, marker="o", markersize=3, label=label)
+        axes.set(title=name, ylabel="mean set size")
+    panels[len(results)].set(title="interval for accuracy", ylabel="width")
+    for axes in panels[: len(results) + 1]:
+        axes.set(xscale="log", xlabel="checks", ylim=(0, None))
+        axes.set_xticks(BUDGETS, map(str, BUDGETS))
+        axes.minorticks_off()
+    for axes in panels[len(results) + 1 :]:
+        axes.remove()
+    panels[0].legend(fontsize=8), panels[len(results)].legend(fontsize=7)
+    figure.savefig(path, dpi=90)

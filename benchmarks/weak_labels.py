@@ -137,6 +137,7 @@ def main(arguments: list[str] | None = None) -> None:
         parser.add_argument(f"--{name}", type=common.positive, default=default)
     tables = ["average", "certified", "budgets"]
     parser.add_argument("--tables", nargs="+", choices=tables, default=tables)
+    parser.add_argument("--figure", type=Path, help="where to draw the budgets")
     options = parser.parse_args(arguments)
     if options.data is None or not (names := names_in(options.data)):
         parser.error("pass --data DIR, a folder of .npz files. docs/results.md has the format")
@@ -164,7 +165,13 @@ def main(arguments: list[str] | None = None) -> None:
             )
         if "budgets" in options.tables:
             # Mean sizes settle sooner than rates of failure do.
-            print(certified.budget_report(on_each(certified.by_budget, -(-options.runs // 6))))
+            print(
+                certified.budget_report(
+                    found := on_each(certified.by_budget, -(-options.runs // 6))
+                )
+            )
+            if options.figure:
+                certified.budget_plot(found, options.figure)
 
 
 if __name__ == "__main__":

@@ -109,6 +109,13 @@ def test_a_table_reads_the_same_however_it_was_saved(form):
     assert Path("a/check.csv").read_bytes() == Path("b/check.csv").read_bytes()
 
 
+def test_a_space_after_each_separator_is_no_part_of_an_id():
+    Path("old.csv").write_text(OLD.assign(text="a").to_csv(index=False).replace(",", ", "), "utf-8")
+    assert main(["plan", "old.csv", *PLAN, *MODEL, "--out", "a"]) == 0
+    sheet = pd.read_csv("a/check.csv", dtype=str)
+    assert sheet.ticket.equals(sheet.row.str.zfill(5))
+
+
 def test_without_a_model_the_report_is_on_the_labeller_and_stands_beside_an_earlier_one(capsys):
     found = audited()
     assert found["accuracy"] == found["label_accuracy"]

@@ -30,7 +30,7 @@ def extract_features(
     Returns:
         ``[n, d]`` features and ``[n]`` labels, on the CPU.
 
-    Example:
+    Examples:
         >>> network = torch.nn.Sequential(torch.nn.Linear(16, 8), torch.nn.Linear(8, 4))
         >>> batches = [(embeddings, weak_labels)]
         >>> features, labels = tn.extract_features(network, batches, progress=False)

@@ -122,7 +122,7 @@ def _by_group(hits: Tensor, groups: Tensor, size: int) -> tuple[Tensor, Tensor]:
 class Coverage(_SetMetric):
     """The share of sets that hold their label. For noisy labels, see ``CleanCoverage``.
 
-    Example:
+    Examples:
         >>> sets = torch.tensor([[True, False, False], [True, True, False]])
         >>> tn.metrics.Coverage()(sets, [1, 1]).tolist()
         0.5
@@ -137,7 +137,7 @@ class Coverage(_SetMetric):
 class SetSize(_SetMetric):
     """The mean number of labels in a set. Labels are optional, and mark rows to leave out.
 
-    Example:
+    Examples:
         >>> sets = torch.tensor([[True, False, False], [True, True, False]])
         >>> tn.metrics.SetSize()(sets).tolist()
         1.5
@@ -153,7 +153,7 @@ class SetSize(_SetMetric):
 class SingletonRate(_SetMetric):
     """The share of sets with exactly one label. Labels are optional.
 
-    Example:
+    Examples:
         >>> sets = torch.tensor([[True, False, False], [True, True, False]])
         >>> tn.metrics.SingletonRate()(sets).tolist()
         0.5
@@ -169,7 +169,7 @@ class SingletonRate(_SetMetric):
 class EmptyRate(_SetMetric):
     """The share of empty sets. Labels are optional.
 
-    Example:
+    Examples:
         >>> sets = torch.tensor([[True, False, False], [True, True, False]])
         >>> tn.metrics.EmptyRate()(sets).tolist()
         0.0
@@ -223,7 +223,7 @@ class GroupCoverage(_PartCoverage):
         groups: the groups' names, or their number if they are 0, 1, 2 and so on.
         worst: compute the least coverage alone, which can be logged.
 
-    Example:
+    Examples:
         >>> sets = torch.tensor([[True, False, False], [True, True, False]])
         >>> tn.metrics.GroupCoverage(["a", "b"])(sets, [1, 1], ["a", "b"]).tolist()
         [0.0, 1.0]
@@ -263,7 +263,7 @@ class GroupCoverage(_PartCoverage):
 class ClassCoverage(_PartCoverage):
     """``[K]`` coverage among the rows of each label or, with ``worst``, the least of them.
 
-    Example:
+    Examples:
         >>> sets = torch.tensor([[True, False, False], [True, True, False]])
         >>> tn.metrics.ClassCoverage(3)(sets, [0, 2]).tolist()
         [1.0, nan, 0.0]
@@ -290,7 +290,7 @@ class SizeStratifiedCoverage(_SetMetric):
         edges: the largest size in each stratum but the last. The default gives the five strata
             0–1, 2–3, 4–10, 11–100, and 101 or more.
 
-    Example:
+    Examples:
         >>> sets = torch.tensor([[True, False, False], [True, True, False]])
         >>> tn.metrics.SizeStratifiedCoverage([1])(sets, [1, 1]).tolist()
         [0.0, 1.0]
@@ -315,7 +315,7 @@ class CleanCoverage(_SetMetric):
     The estimate is unbiased, so it can fall outside [0, 1]. ``compute`` returns it, and
     ``standard_error`` says how far to trust it.
 
-    Example:
+    Examples:
         >>> sets = logits.softmax(1) > 0.05
         >>> estimate = tn.metrics.CleanCoverage(noise)(sets, noisy_labels)
         >>> bool(abs(estimate - tn.metrics.Coverage()(sets, true_labels)) < 0.03)

@@ -72,7 +72,7 @@ def plot_cdf(
 
     The arguments are those of ``calibrate``, with a marginal method.
 
-    Example:
+    Examples:
         >>> ax = tn.plots.plot_cdf(tn.LAC()(logits), noisy_labels, noise)
     """
     stream = Stream(Settings.checked(check_noise(noise), classes=classes), lasting=False)
@@ -125,7 +125,7 @@ def plot_audit(
         thresholds: maps names to thresholds to mark, such as a T-based calibration's.
         ax: the axes.
 
-    Example:
+    Examples:
         >>> ax = tn.plots.plot_audit(tn.LAC()(logits), audit)
     """
     if not isinstance(audit, Audit):
@@ -158,7 +158,7 @@ def plot_audit(
 def plot_report(report: Report, *, ax: Axes | None = None) -> Axes:
     """The figures of ``Audit.report``, each with its interval.
 
-    Example:
+    Examples:
         >>> ax = tn.plots.plot_report(audit.report(logits))
     """
     if not isinstance(report, Report):
@@ -188,7 +188,7 @@ def plot_noise(
 ) -> Axes:
     """T as a heat map: a column for each clean label, a row for each noisy one.
 
-    Example:
+    Examples:
         >>> ax = tn.plots.plot_noise(noise)
     """
     matrix, size = check_noise(noise).matrix.detach().cpu(), noise.num_classes
@@ -216,7 +216,7 @@ def plot_noise(
 def plot_estimate(noise: NoiseModel, *, axes: Sequence[Axes] | None = None) -> tuple[Axes, Axes]:
     """The evidence behind ``estimate_noise``'s result: losses, and T's error rates, by epoch.
 
-    Example:
+    Examples:
         >>> noisy = embeddings[200:], noisy_labels[200:]
         >>> clean = embeddings[:200], true_labels[:200]
         >>> options = {"num_classes": 4, "backbone": "linear", "progress": False}
@@ -253,7 +253,7 @@ def plot_estimate(noise: NoiseModel, *, axes: Sequence[Axes] | None = None) -> t
 def plot_set_sizes(sets: ArrayLike, *, dim: int = 1, ax: Axes | None = None) -> Axes:
     """The share of sets of each size. A dict from names to sets draws them side by side.
 
-    Example:
+    Examples:
         >>> ax = tn.plots.plot_set_sizes(logits.softmax(1) > 0.05)
     """
     named = sets if isinstance(sets, Mapping) else {"sets": sets}
@@ -306,7 +306,7 @@ def plot_against_n(
         alpha: marks the target coverage.
         axes: two axes, for coverage and for size.
 
-    Example:
+    Examples:
         >>> run = {"method": "descent", "coverage": 0.9, "size": 2.0}
         >>> runs = [{**run, "n": n} for n in (500, 5000)]
         >>> left, right = tn.plots.plot_against_n(runs)

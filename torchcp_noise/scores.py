@@ -172,7 +172,7 @@ class LAC(Score):
 
     It gives the smallest sets on average. Like every score, it can be called on ``[n, K]`` outputs.
 
-    Example:
+    Examples:
         >>> tn.LAC()(torch.tensor([[0.5, 0.3, 0.2]]).log())
         tensor([[0.5000, 0.7000, 0.8000]])
     """
@@ -195,7 +195,7 @@ class LAC(Score):
 class Margin(Score):
     """The largest probability among the other classes, minus the class's own.
 
-    Example:
+    Examples:
         >>> tn.Margin()(torch.tensor([[0.5, 0.3, 0.2]]).log())
         tensor([[-0.2000,  0.2000,  0.3000]])
     """
@@ -213,7 +213,7 @@ class Defer(Score):
 
     Every other class scores the log-odds of the top one, and that scores less than any log-odds.
 
-    Example:
+    Examples:
         >>> tn.Defer()(torch.tensor([[0.5, 0.3, 0.2]]).log())
         tensor([[-32.,   0.,   0.]])
     """
@@ -275,7 +275,7 @@ class APS(Ranked):
     Args:
         randomized: draw ``u`` for each row. Without it, a row always gets the same, larger set.
 
-    Example:
+    Examples:
         >>> tn.APS(randomized=False)(torch.tensor([[0.5, 0.3, 0.2]]).log())
         tensor([[0.5000, 0.8000, 1.0000]])
     """
@@ -309,7 +309,7 @@ class RAPS(Ranked):
         penalty: what each further rank adds to the score.
         free_ranks: how many top classes pay no penalty.
 
-    Example:
+    Examples:
         >>> tn.RAPS(randomized=False, penalty=0.1)(torch.tensor([[0.5, 0.3, 0.2]]).log())
         tensor([[0.5000, 0.9000, 1.2000]])
     """
@@ -336,7 +336,7 @@ class SAPS(Ranked):
         randomized: as for ``APS``.
         weight: the mass that each class but the top one is taken to have.
 
-    Example:
+    Examples:
         >>> tn.SAPS(randomized=False)(torch.tensor([[0.5, 0.3, 0.2]]).log())
         tensor([[0.5000, 0.7000, 0.9000]])
     """

@@ -62,6 +62,14 @@ def test_a_series_may_be_keyed_by_the_index_of_the_planned_frame():
     assert planned.complete(pd.Series(CLEAN.numpy(), ids).iloc[MIXED]).answers.equal(ANSWERS)
 
 
+def test_a_column_in_its_first_order_fits_a_plan_on_the_shuffled_frame():
+    frame = pd.DataFrame(LOGITS.numpy()).sample(frac=1, random_state=0)
+    planned, expected = plan(outputs=frame, labels=None), CLEAN[frame.index.tolist()]
+    assert planned.complete(pd.Series(CLEAN.numpy())).answers.equal(expected[planned.rows])
+    with pytest.warns(UserWarning, match="matched by position"):
+        assert planned.complete(pd.Series(expected.numpy())).answers.equal(expected[planned.rows])
+
+
 @pytest.mark.parametrize("kind", [dict, pd.Series])
 def test_a_missing_row_or_an_empty_list_is_no_answer(kind):
     given = {row: [WORDS[row]] for row in ROWS[1:]} | {ROWS[1]: [], ROWS[2]: None}

@@ -17,7 +17,7 @@ _COMMON = 4 * torch.randn(4000, 9, generator=seeded(0)) + 7 * torch.eye(9)[0]
 _TRUE = draw(_COMMON.softmax(1), seeded(1))
 ORDERS = {"eight": [0, 3, 4, 5, 6, 7, 8, 1, 2], "two": [0, 1, 2, 3, 4, 5, 6, 8, 7]}
 NOISELESS = tn.NoiseModel.randomized_response(9, 0)
-BUDGET_PER_SHARE = 72  # as docs/report.md says
+BUDGET_PER_SHARE = 72  # as docs/questions.md says
 
 
 @pytest.mark.parametrize("order", ORDERS.values(), ids=ORDERS)

@@ -25,5 +25,7 @@ def test_a_users_own_file_shows_the_failure_beside_the_fix(tmp_path):
     sizes = certified.by_budget(tmp_path, "mine", 2000, 0)
     assert sizes["2,000"]["width"] < sizes["100"]["width"]
     assert "| 1,000" in certified.budget_report({"mine": [sizes]})
+    certified.budget_plot({"mine": [sizes]}, tmp_path / "budgets.png")
+    assert (tmp_path / "budgets.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(SystemExit, match="from 0 to 3"):
         weak_labels.load(tmp_path, "shifted")

@@ -101,7 +101,7 @@ def test_the_bracket_holds_the_exact_value_and_is_narrow_inside_its_range(noise)
     scores, labels = awkward_scores(), torch.randint(60, (500,))
     points = scores.flatten().unique()
     exact = weight_up_to(scores, labels, noise.channel, points, (True,))[0]
-    least, most = Bracket(ScoreMatrix(scores, labels), noise.channel).at(points)
+    least, most = Bracket.of(ScoreMatrix(scores, labels), noise.channel).at(points)
     assert (least <= exact + 1e-9).all()
     assert (exact <= most + 1e-9).all()
     assert (most - least)[(points > 0.76) & (points < 0.998)].max() < 0.1

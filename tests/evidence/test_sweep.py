@@ -96,6 +96,6 @@ def test_a_layer_gets_the_threshold_and_p_values_of_the_histogram(method, monkey
 def test_few_scores_are_left_to_sort():
     logits, noisy, _, noise = noisy_problem(5000, noise=random_noise(200, 0))
     sheet = ScoreMatrix(tn.APS()(logits), noisy)
-    table = float_table.FloatTable(sheet, noise.channel, torch.arange(5000))
+    table = float_table.FloatTable.of(sheet, noise.channel, torch.arange(5000))
     selection = table.selection(5000, floored=True)
     assert len(selection.find(sheet.values.flatten())) < 0.1 * sheet.values.numel()

@@ -41,7 +41,7 @@ class Audit(Questions):
             these".
         agreement: the share of pairs of answers to one row that agree, or None with one checker.
 
-    Example:
+    Examples:
         >>> audit = tn.plan_audit(logits, weak_labels, budget=300).complete(true_labels)
         >>> audit.answers.equal(true_labels[audit.rows])
         True
@@ -84,7 +84,7 @@ class Audit(Questions):
             true_labels: their labels, in any form that ``AuditPlan.complete`` takes.
             clusters: not supported. Such rows must be drawn by ``plan_audit``.
 
-        Example:
+        Examples:
             >>> rows = torch.randperm(3000)[:200]
             >>> tn.Audit.from_sample(logits, rows=rows, true_labels=true_labels[rows])
             Audit(num_classes=4, rows=3000, checks=...)
@@ -125,7 +125,7 @@ class Audit(Questions):
             outputs: the ``[N, K]`` outputs that the plan was made from.
             budget: about how many rows to have checked in both rounds together.
 
-        Example:
+        Examples:
             >>> more = audit.extend(logits, budget=900)
             >>> len(more.complete(true_labels).rows) == len(audit.rows) + len(more.rows)
             True
@@ -172,7 +172,7 @@ class Audit(Questions):
         Args:
             mapping: from old names, or from indices if the classes have no names, to new ones.
 
-        Example:
+        Examples:
             >>> audit.rename({0: "pet", 1: "pet", 2: "wild", 3: "farm"}).classes
             ('pet', 'wild', 'farm')
         """
@@ -202,7 +202,7 @@ class Audit(Questions):
 class AuditPlan(Plan[Design]):
     """The ``rows`` to check, from ``plan_audit``. It is immutable: save it while people check.
 
-    Example:
+    Examples:
         >>> tn.plan_audit(logits, weak_labels, budget=300).save("plan.npz")
         >>> plan = tn.AuditPlan.load("plan.npz")
         >>> plan.write_page("check.html", {"text": [f"Text {row}" for row in range(3000)]})
@@ -244,7 +244,7 @@ class AuditPlan(Plan[Design]):
             encoding: needed only for class names in a legacy code page, such as ``"cp1252"``.
             label: the heading of the column that holds the answers.
 
-        Example:
+        Examples:
             >>> plan = tn.plan_audit(logits, weak_labels, budget=300)
             >>> with open("answers.csv", "w") as file:
             ...     lines = [f"{row},{true_labels[row]}" for row in plan.rows]
@@ -302,7 +302,7 @@ def plan_audit(
         clusters: an id for each row, such as its patient or document. Rows with one id may depend
             on each other. Results then hold for a random row of a new cluster.
 
-    Example:
+    Examples:
         >>> plan = tn.plan_audit(logits, weak_labels, budget=300)
         >>> 250 < len(plan.rows) < 350
         True

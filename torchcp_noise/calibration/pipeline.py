@@ -139,7 +139,7 @@ def calibrate(
         alpha, method, confidence, generator, classes: as on ``ConformalLayer``.
         groups: ``[n]`` integers or strings. Each group gets its own threshold.
 
-    Example:
+    Examples:
         >>> scores = tn.LAC()(logits)
         >>> calibration = tn.calibrate(scores, noisy_labels, noise, method="descent")
         >>> (scores <= calibration.threshold).shape

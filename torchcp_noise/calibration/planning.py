@@ -32,7 +32,7 @@ def required_samples(
             ``"finite_sample"``, ``"simplified"`` or ``"standard"``.
         confidence: as in ``calibrate``.
 
-    Example:
+    Examples:
         >>> tn.required_samples(noise, margin=0.01) < tn.required_samples(noise, margin=0.001)
         True
     """

@@ -26,7 +26,7 @@ class Calibration(Versioned):
         confidence: the chance with which coverage holds for this calibration set, if asked for.
         groups: the ascending names of the groups, if there are any.
 
-    Example:
+    Examples:
         >>> result = tn.ConformalLayer(audit).calibrate(logits)
         >>> result.method, result.threshold.shape
         ('audit', torch.Size([]))

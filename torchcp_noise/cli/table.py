@@ -76,6 +76,12 @@ def _csv(path: Path, start: bytes, fit: Fit, encoding: str | None) -> Table:
     number, headings = _header(lines, fit)
     names = [str(place) for place in range(len(headings))]
 
+    # Some programs write a space after each separator, which is then no part of an id.
+    spaced = f"{delimiter} ".join(headings) in text and len(headings) > 1
+
+    def cells(column: pa.Array) -> pa.Array:
+        return compute.utf8_ltrim(column, " ") if spaced else column
+
     def skip_if_blank(row: csv.InvalidRow) -> str:
         return "error" if row.text.strip(f"{delimiter} \t\r\n\x1a") else "skip"
 
@@ -105,7 +111,7 @@ def _csv(path: Path, start: bytes, fit: Fit, encoding: str | None) -> Table:
                     )
                     if compute.all(filled).as_py():
                         break
-                yield [batch.column(place).filter(filled) for place in places]
+                yield [cells(batch.column(place).filter(filled)) for place in places]
 
     rows = path.stat().st_size * text.count("\n") // max(len(start), 1)
     return Table(path, headings, read, rows)

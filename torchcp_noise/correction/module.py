@@ -30,7 +30,7 @@ class Correction(Versioned, FixedModule):
     Its coefficients follow ``.to(device)`` and travel in ``state_dict``, but no cast rounds them
     and no optimizer moves them. Gradients pass through it to the outputs and the features.
 
-    Example:
+    Examples:
         >>> plan = tn.plan_audit(logits, weak_labels, budget=300, learn=150)
         >>> correction = plan.complete(true_labels).learn(logits, features=embeddings)
         >>> correction(logits[:5], features=embeddings[:5]).shape

@@ -22,7 +22,7 @@ class CorrectedModel(nn.Module):
         head: the module whose input is the features, or its name. By default, the ``nn.Linear``
             that runs last.
 
-    Example:
+    Examples:
         >>> network = torch.nn.Linear(16, 4)
         >>> plan = tn.plan_audit(logits, weak_labels, budget=300, learn=150)
         >>> correction = plan.complete(true_labels).learn(logits, features=embeddings)

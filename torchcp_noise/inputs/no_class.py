@@ -10,8 +10,9 @@ from .arrays import as_cells, factorize
 from .names import Names
 from .tables import folded, parse_number
 
-# Like IGNORE_INDEX it is a negative integer, so that a tensor of labels can hold it.
 NONE_OF_THESE = -101
+"""The answer that no class is true. It is a negative integer, so a tensor of labels can hold it."""
+
 _WORDS = {"none of these", "none of these classes"}
 
 

@@ -48,7 +48,7 @@ class Votes(Versioned):
         counts: ``[n, K]`` counts of votes, or shares. A row of zeros has no label. A frame
             may lack the classes that nobody chose.
 
-    Example:
+    Examples:
         >>> tn.Votes([[2, 1, 0], [0, 0, 3]])
         Votes(rows=2, num_classes=3)
     """
@@ -98,7 +98,7 @@ class Votes(Versioned):
         NaN, None, "" and ``ignore_index`` are gaps. Give ``num_classes`` if the labels are class
         indices, and otherwise ``classes``. A checker may also answer "none of these".
 
-        Example:
+        Examples:
             >>> table = [["cat", "cat", "dog"], ["dog", None, None]]
             >>> tn.Votes.from_annotators(table, classes=["cat", "dog"]).counts.tolist()
             [[2.0, 1.0], [0.0, 1.0]]

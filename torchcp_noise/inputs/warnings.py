@@ -11,7 +11,7 @@ import torch
 class SmallSampleWarning(UserWarning):
     """There are too few rows for what was asked, so the answer is the cautious one.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(action="ignore", category=tn.SmallSampleWarning):
         ...     tn.ConformalLayer(noise).calibrate(logits[:5], noisy_labels[:5]).threshold
@@ -22,7 +22,7 @@ class SmallSampleWarning(UserWarning):
 class NoiseMismatchWarning(UserWarning):
     """The data contradict the noise model, so the coverage guarantee may not hold.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(action="error", category=tn.NoiseMismatchWarning):
         ...     calibration = tn.ConformalLayer(noise).calibrate(logits, noisy_labels)

@@ -55,7 +55,7 @@ class ConformalLayer(LayerState):
         generator: the source of all random draws. Compiled code uses the global one instead.
         classes: the values that labels take, in the order of the outputs' columns.
 
-    Example:
+    Examples:
         >>> layer = tn.ConformalLayer(audit, alpha=0.1, score="lac")
         >>> calibration = layer.calibrate(logits)
         >>> sets = layer(logits[:5])

@@ -37,7 +37,7 @@ class ConformalCallback(Callback):
         name: the prefix of the logged values. Each callback in a Trainer needs its own.
         groups: where a batch holds its rows' groups: a key, an index, or a function of it.
 
-    Example:
+    Examples:
         >>> import lightning
         >>> rows = torch.utils.data.TensorDataset(embeddings, weak_labels)
         >>> held_out = torch.utils.data.DataLoader(rows, batch_size=256)

@@ -75,7 +75,7 @@ def estimate_noise(
         progress: show a progress bar.
         classes: the values that labels take, in the order of the outputs' columns.
 
-    Example:
+    Examples:
         >>> noisy = embeddings[200:], noisy_labels[200:]
         >>> clean = embeddings[:200], true_labels[:200]
         >>> options = {"family": "randomized_response", "backbone": "linear", "progress": False}

@@ -52,7 +52,7 @@ class NoiseEstimator(LightningModule):
         update: how Φ moves. ``"em"`` is the closed form, ``"gradient"`` is one pass of Adam steps,
             and ``"auto"`` is the closed form where the layer has one.
 
-    Example:
+    Examples:
         >>> contamination = tn.RandomizedResponseContamination(4)
         >>> estimator = tn.lightning.NoiseEstimator(torch.nn.Linear(16, 4), contamination)
         >>> estimator(embeddings).shape

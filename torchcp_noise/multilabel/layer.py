@@ -64,7 +64,7 @@ class RiskLayer(Versioned, FixedModule):
         confidence: make that hold for this audit with this probability, and not only on average
             over audits. Precision needs one.
 
-    Example:
+    Examples:
         >>> plan = tn.multilabel.plan_audit(tag_logits, weak_tags, budget=300)
         >>> layer = tn.multilabel.RiskLayer(plan.complete(true_tags), alpha=0.1)
         >>> calibration = layer.calibrate(tag_logits)

@@ -44,7 +44,7 @@ class Audit(Record[TagDesign]):
         answers: their int8 labels, in the outputs' shape. Padding is −100, and so is all of an
             example without an answer.
 
-    Example:
+    Examples:
         >>> audit = tn.multilabel.plan_audit(tag_logits, weak_tags, budget=300).complete(true_tags)
         >>> audit.answers.shape
         torch.Size([300, 4])
@@ -73,7 +73,7 @@ class Audit(Record[TagDesign]):
             inputs: ``"logits"`` or ``"probabilities"``.
             confidence: the chance that each interval holds.
 
-        Example:
+        Examples:
             >>> plan = tn.multilabel.plan_audit(tag_logits, weak_tags, budget=300)
             >>> audit = plan.complete(true_tags)
             >>> value, low, high = audit.report(tag_logits).recall
@@ -107,7 +107,7 @@ class Audit(Record[TagDesign]):
 
         The arguments are those of ``tn.Audit.learn``.
 
-        Example:
+        Examples:
             >>> plan = tn.multilabel.plan_audit(tag_logits, weak_tags, budget=300, learn=100)
             >>> plan.complete(true_tags).learn(tag_logits)(tag_logits).shape
             torch.Size([3000, 4])
@@ -129,7 +129,7 @@ class AuditPlan(Plan[TagDesign]):
 
     For ``[N, K]`` tags it has the page and the worksheet, in which "no tags" is an answer.
 
-    Example:
+    Examples:
         >>> plan = tn.multilabel.plan_audit(tag_logits, weak_tags, budget=300, classes=list("abcd"))
         >>> audit = plan.complete({row: ["a", "c"] for row in plan.rows.tolist()})
     """
@@ -253,7 +253,7 @@ def plan_audit(
         ignore_index: marks padding, and a missing label. So does NaN.
         generator: the source of the draws.
 
-    Example:
+    Examples:
         >>> len(tn.multilabel.plan_audit(tag_logits, weak_tags, budget=300).rows)
         300
     """

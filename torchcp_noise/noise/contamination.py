@@ -102,7 +102,7 @@ class RandomizedResponseContamination(Contamination):
         num_classes: K.
         epsilon: the value to start from.
 
-    Example:
+    Examples:
         >>> tn.RandomizedResponseContamination(4)(logits).shape
         torch.Size([3000, 4])
     """
@@ -144,7 +144,7 @@ class SoftmaxContamination(Contamination):
         num_classes: K.
         epsilon: T starts as randomized response with this ε.
 
-    Example:
+    Examples:
         >>> tn.SoftmaxContamination(4)(logits).shape
         torch.Size([3000, 4])
     """
@@ -187,7 +187,7 @@ class LogDetContamination(SoftmaxContamination):
         gamma: the weight γ of the penalty.
         epsilon: T starts as randomized response with this ε.
 
-    Example:
+    Examples:
         >>> tn.LogDetContamination(4)(logits).shape
         torch.Size([3000, 4])
     """

@@ -30,7 +30,7 @@ class NoisyCrossEntropy(Versioned, FixedModule):
         ignore_index: rows with this label add nothing to the loss, and do not count in the mean.
         reduction: ``"mean"``, ``"sum"`` or ``"none"``.
 
-    Example:
+    Examples:
         >>> loss = tn.NoisyCrossEntropy(tn.NoiseModel.randomized_response(2, 0.2))
         >>> round(float(loss(torch.tensor([[50.0, 0.0]]), torch.tensor([1]))), 3)  # −log 0.1
         2.303

@@ -32,7 +32,7 @@ class NoiseModel(Versioned):
             requires grad, the finite-sample correction is differentiable in it. A frame's labels
             name the classes, in any order.
 
-    Example:
+    Examples:
         >>> tn.NoiseModel([[0.9, 0.2], [0.1, 0.8]]).matrix[1, 0].item()
         0.1
         >>> tn.NoiseModel.randomized_response(4, 0.2).corrupt(true_labels).shape
@@ -70,7 +70,10 @@ class NoiseModel(Versioned):
 
     @classmethod
     def randomized_response(cls, num_classes: int, epsilon: float) -> Self:
-        """With chance ``epsilon``, the label is redrawn from all classes, its own included."""
+        """With chance ``epsilon``, the label is redrawn from all classes, its own included.
+
+        So a share ε (1 − 1/K) of the labels is wrong.
+        """
         model = cls.__new__(cls)
         model._epsilon, model._device = number(epsilon, "epsilon", 0, 1, "[)"), CPU
         model.channel = RandomizedResponse(integer(num_classes, "num_classes", 2), model._epsilon)

@@ -103,7 +103,7 @@ def check_confidence_dependence(
         significance: the rate of false alarms to accept.
         classes: the values that labels take, in the order of the outputs' columns.
 
-    Example:
+    Examples:
         >>> pairs = {"clean": true_labels, "noisy": noisy_labels}
         >>> tn.check_confidence_dependence(logits, **pairs).p_value > 0.01
         True

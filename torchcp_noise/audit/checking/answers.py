@@ -154,11 +154,7 @@ def read(
     if isinstance(answers, Mapping):
         options, answers = [of_keys(answers, known)], [_only(x, row) for row, x in answers.items()]
     else:
-        sized = isinstance(answers, Sized) and getattr(answers, "ndim", None) != 0
-        if not sized:
-            design.reader.read(
-                answers, (len(rows),), name="true_labels"
-            )  # This raises, or is one row.
+        if not isinstance(answers, Sized) or getattr(answers, "ndim", None) == 0:
             answers = [plain(answers)]
         options = placings(
             design, rows, known, len(answers), label_rows(answers), frames.row_index(answers)

@@ -69,11 +69,11 @@ def placings(
     ):
         keys = names.tolist() if index is None else list(map(_as_row, index))
         counting = keys == list(range(count))
-        if count == total and not counting:
+        if count == total:
             if reordered(own, names) and len(own.unique()) == total:
                 by_name = own.argsort()[names.argsort().argsort()]
                 return [among_all(by_name.tolist()), *in_order]
-            if set(keys) == set(range(total)):
+            if not counting and set(keys) == set(range(total)):
                 return [among_all(keys), *in_order]
         if not (counting and in_order):
             by_own_name = dict(zip(own[sorted(known)].tolist(), sorted(known), strict=True))

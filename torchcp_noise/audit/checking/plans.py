@@ -51,7 +51,7 @@ class Plan(Record[Kind]):
                 dataset whose items start with one. Only the rows to check are read.
             instructions: plain text that stands above every row.
 
-        Example:
+        Examples:
             >>> plan = tn.plan_audit(logits, weak_labels, budget=300)
             >>> texts = {"text": [f"Text {row}" for row in range(3000)]}
             >>> for checker in (1, 2):
@@ -75,7 +75,7 @@ class Plan(Record[Kind]):
         Args:
             path: a CSV file, or an .xlsx workbook with a drop-down list of the classes.
 
-        Example:
+        Examples:
             >>> plan = tn.plan_audit(logits, weak_labels, budget=300)
             >>> plan.write_worksheet("check.csv", {"file": [f"{row}.png" for row in range(3000)]})
         """

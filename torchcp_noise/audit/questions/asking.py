@@ -104,7 +104,7 @@ class Questions(Record[Design]):
         Args:
             outputs: the model's ``[N, K]`` outputs.
 
-        Example:
+        Examples:
             >>> value, low, high = audit.report(logits).accuracy
             >>> low < float((logits.argmax(1) == true_labels).float().mean()) < high
             True
@@ -130,7 +130,7 @@ class Questions(Record[Design]):
         Args:
             sets: ``[N, K]`` booleans.
 
-        Example:
+        Examples:
             >>> audit.coverage(logits.softmax(1) > 0.001).low > 0.9
             True
         """
@@ -171,7 +171,7 @@ class Questions(Record[Design]):
             bounds: the least and the most that any row could score. State them from the metric,
                 and never from the table. Wider bounds give a wider interval.
 
-        Example:
+        Examples:
             >>> top_two = logits >= logits.topk(2).values[:, 1:]
             >>> value, low, high = audit.estimate(top_two)
             >>> low < float(top_two[range(3000), true_labels].float().mean()) < high
@@ -219,7 +219,7 @@ class Questions(Record[Design]):
             first, second: each model's ``[N, K]`` outputs, or its ``[N]`` labels as integers or
                 names.
 
-        Example:
+        Examples:
             >>> worse = logits + 3 * torch.randn(logits.shape)
             >>> audit.compare(worse, logits).low > 0
             True
@@ -251,7 +251,7 @@ class Questions(Record[Design]):
             predictions: ``[N]`` labels, or one label for all rows. A missing one is wrong.
             error: the largest share of the rows kept that may be wrong.
 
-        Example:
+        Examples:
             >>> sureness, predicted = logits.softmax(1).max(1)
             >>> found = audit.threshold(sureness, predicted, error=0.45)
             >>> float((predicted != true_labels)[sureness >= found.cut].float().mean()) < 0.45
@@ -277,7 +277,7 @@ class Questions(Record[Design]):
         Args:
             outputs: ``[n, K]`` outputs on new rows, of the model that the plan was made with.
 
-        Example:
+        Examples:
             >>> audit.drift(logits / 2) < 0.001
             True
         """

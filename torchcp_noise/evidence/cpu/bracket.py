@@ -4,6 +4,8 @@ The labelled scores, which carry the large weights, are taken exactly. The other
 fine bins over [0, 1], so G is known up to their small weights within one bin.
 """
 
+from typing import NamedTuple, Self
+
 import torch
 from torch import Tensor
 from torch.nn.functional import leaky_relu_, pad
@@ -54,21 +56,35 @@ def _unlabelled(matrix: ScoreMatrix, channel: Channel) -> Tensor:
     return torch.stack(channel.signed_weights(torch.stack([table[0], torch.zeros_like(table[0])])))
 
 
-class Bracket:
-    """The least and the most that G can be, for float32 scores on a CPU."""
+class Bracket(NamedTuple):
+    """The least and the most that G can be, for float32 scores on a CPU.
 
-    def __init__(self, matrix: ScoreMatrix, channel: Channel) -> None:
-        self._positive, self._negative = _unlabelled(matrix, channel)
-        self._leaving = (self._positive + self._negative).cumsum(0)
+    Attributes:
+        positive, negative, leaving: each bin's unlabelled weight by sign, and its running total.
+        labelled, passed: the ascending labelled scores, and the weight before each.
+    """
+
+    positive: Tensor
+    negative: Tensor
+    leaving: Tensor
+    labelled: Tensor
+    passed: Tensor
+
+    @classmethod
+    def of(cls, matrix: ScoreMatrix, channel: Channel) -> Self:
+        """In one pass over the scores."""
+        positive, negative = _unlabelled(matrix, channel)
         order = sorting.stable_order(matrix.labelled())
-        self._labelled, labels = matrix.labelled()[order], matrix.labels[order]
-        self._passed = pad(channel.entries(labels, labels).cumsum(0), (1, 0))
+        passed = pad(channel.entries(labels := matrix.labels[order], labels).cumsum(0), (1, 0))
+        return cls(
+            positive, negative, (positive + negative).cumsum(0), matrix.labelled()[order], passed
+        )
 
     def at(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Both bounds at each point, up to the rounding of float64 sums."""
         home = _bin_of(points)
-        passed = self._passed[torch.searchsorted(self._labelled, points, right=True)]
-        total = passed + self._leaving[home]
+        passed = self.passed[torch.searchsorted(self.labelled, points, right=True)]
+        total = passed + self.leaving[home]
         # The bin's weight is in doubt unless the point is the last number in it.
         doubt = _bin_of(points.nextafter(backend.scalar(torch.inf, points))) == home
-        return total - self._positive[home] * doubt, total - self._negative[home] * doubt
+        return total - self.positive[home] * doubt, total - self.negative[home] * doubt

@@ -25,7 +25,7 @@ class FloatCounter(Counter):
 
     @cached_property
     def _table(self) -> FloatTable:
-        return FloatTable(self.matrix, self.channel)
+        return FloatTable.of(self.matrix, self.channel)
 
     def _weight(self, table: FloatTable, points: Tensor, inclusive: bool) -> Tensor:
         return self.channel.total_weight(
@@ -49,7 +49,7 @@ class FloatCounter(Counter):
                 # This walk takes a second pass, and scoring again would cost a quarter of its time.
                 self.matrix = ScoreMatrix(*self.matrix.all_rows())
             # A table in the order of the tie_keys serves every other question too.
-            self._table = FloatTable(self.matrix, self.channel, tie_keys)
+            self._table = FloatTable.of(self.matrix, self.channel, tie_keys)
             return self._walk(tie_keys, floored)
         table, sizes = self._table, [self.size]
         counted = self.channel.uniform
@@ -79,7 +79,7 @@ class BracketCounter(Counter):
 
     @cached_property
     def _bracket(self) -> Bracket:
-        return Bracket(self.matrix, self.channel)
+        return Bracket.of(self.matrix, self.channel)
 
     @cached_property
     def _exact(self) -> FloatCounter:

@@ -5,7 +5,7 @@ searched but the few scores outside. ``walk.weight_up_to`` is the plain twin.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -134,7 +134,7 @@ def _count(
     return table, _Notes(*map(torch.from_numpy, arrays))
 
 
-class FloatTable:
+class FloatTable(NamedTuple):
     """The total of the scores at or below any point: their weight for a dense T, else their count.
 
     Given ``tie_keys`` that order the rows, it takes them in that order, so that a counter tells how
@@ -142,9 +142,15 @@ class FloatTable:
     instead, which tells where the order can matter.
     """
 
-    def __init__(
-        self, matrix: ScoreMatrix, channel: Channel, tie_keys: Tensor | None = None
-    ) -> None:
+    from_one: Tensor  # The running total of the counters, from the number one downwards.
+    notes: _Notes
+    rest: Tensor  # The scores outside, ascending.
+    passed: Tensor | None  # Under a dense T, the weight before each of those.
+    by_sign: list[Tensor]  # For ``selection``, which lets go of them: each counter's two weights.
+
+    @classmethod
+    def of(cls, matrix: ScoreMatrix, channel: Channel, tie_keys: Tensor | None = None) -> Self:
+        """In one pass over the scores."""
         by_key = None if tie_keys is None else sorting.stable_order(tie_keys)
         dense = not channel.uniform
         most = _MAX_DENSE_TABLES if dense else 2 * _MAX_DENSE_TABLES
@@ -154,38 +160,37 @@ class FloatTable:
             notes.append(found._replace(tied=found.tied + table[found.own]))
             table += more
             del more
-        if len(table) > _SIZE:
-            self._positive, self._negative = table.view(-1, 2).unbind(1)
-            table = self._positive + self._negative
-        self._notes, table[_OUTSIDE] = _Notes(*map(torch.cat, zip(*notes, strict=True))), 0
+        by_sign = list(table.view(-1, 2).unbind(1)) if len(table) > _SIZE else []
+        table = by_sign[0] + by_sign[1] if by_sign else table
+        joined, table[_OUTSIDE] = _Notes(*map(torch.cat, zip(*notes, strict=True))), 0
         runs = table.view(-1, _RUN).cumsum_(1)
         runs[1:] += runs[:-1, -1:].cumsum(0, dtype=table.dtype)
-        self._from_one, order = table, sorting.stable_order(self._notes.rest)
-        self._rest = self._notes.rest[order]
-        self._passed = pad(self._notes.tags[order].cumsum(0), (1, 0)) if dense else None
+        order = sorting.stable_order(joined.rest)
+        passed = pad(joined.tags[order].cumsum(0), (1, 0)) if dense else None
+        return cls(table, joined, joined.rest[order], passed, by_sign)
 
     def up_to(self, points: Tensor, inclusive: bool) -> Tensor:
         """The total below each of the points, or up to it."""
         last = _index(_counters(points)) - int(inclusive)
-        above = self._from_one[last.clamp(min=0)].masked_fill_((points > 1) | (last < 0), 0)
-        places = torch.searchsorted(self._rest, points, right=inclusive)
-        outside = places if self._passed is None else self._passed[places]
-        return self._from_one[-1] - above + outside
+        above = self.from_one[last.clamp(min=0)].masked_fill_((points > 1) | (last < 0), 0)
+        places = torch.searchsorted(self.rest, points, right=inclusive)
+        outside = places if self.passed is None else self.passed[places]
+        return self.from_one[-1] - above + outside
 
     def rises(self) -> Tensor:
         """Ascending points that include every one at which the total rises."""
-        totals = self._from_one.numpy()
+        totals = self.from_one.numpy()
         counters = np.flatnonzero(np.append(totals[0] > 0, totals[1:] > totals[:-1]))[::-1]
-        rest = self._rest.unique_consecutive()
+        rest = self.rest.unique_consecutive()
         return torch.cat([rest[rest < _LOW], _numbers(counters), rest[rest > 1]])
 
     def selection(self, size: int, floored: bool) -> Selection:
         """What a dense T's walk over ``size`` rows must sort: some numbers, and all outside."""
-        used = (self._positive[:_OUTSIDE] != self._negative[:_OUTSIDE]).numpy()
+        used = (self.by_sign[0][:_OUTSIDE] != self.by_sign[1][:_OUTSIDE]).numpy()
         counters = np.flatnonzero(used)[::-1]
         index, numbers = _index(counters), _numbers(counters)
-        positive, negative = self._positive[index], self._negative[index]
-        del self._positive, self._negative
+        positive, negative = (weights[index] for weights in self.by_sign)
+        self.by_sign.clear()
         # The scores below the counters are one more bin, whose own weight is sorted in any case.
         below = self.up_to(numbers.new_full((1,), _LOW), False)
         signed = torch.cat([below, positive]), pad(negative, (1, 0))
@@ -202,7 +207,7 @@ class FloatTable:
 
     def tied_before(self, labelled: Tensor, order: Order) -> Tensor:
         """For each row, how many scores of the rows ranked before equal its labelled one."""
-        keys, notes = order.keys(labelled, slice(None)), self._notes
+        keys, notes = order.keys(labelled, slice(None)), self.notes
         # Few of the scores outside equal a labelled one, and a hash finds them.
         marks = np.zeros(_HASH, bool)
         marks[sorting.ordinals(labelled).numpy() % _HASH] = True

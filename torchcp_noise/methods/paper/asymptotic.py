@@ -32,7 +32,7 @@ class Asymptotic(Adaptive, SamplesRows):
             the paper's grid, which understates δ when the scores bunch up.
         optimistic: take the lower of this threshold and the standard one.
 
-    Example:
+    Examples:
         >>> layer = tn.ConformalLayer(noise, method=tn.Asymptotic(order=2, steps=100))
         >>> layer.calibrate(logits, noisy_labels).method
         'asymptotic+'

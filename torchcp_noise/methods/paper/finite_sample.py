@@ -32,7 +32,7 @@ class FiniteSample(Adaptive):
             found, so an inexact solver costs tightness and never coverage.
         optimistic: take the lower of this threshold and the standard one.
 
-    Example:
+    Examples:
         >>> layer = tn.ConformalLayer(noise, method=tn.FiniteSample(solver="torch"))
         >>> layer.calibrate(logits, noisy_labels).method
         'finite_sample+'
