@@ -10,6 +10,7 @@ v²/2 and stays real, so nothing oscillates, and a few points of the path give p
 """
 
 import math
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -62,43 +63,84 @@ def _exponent(values: Tensor, counts: Tensor, s: Tensor) -> tuple[Tensor, Tensor
     return phi, first, second + 1 / (s * s)
 
 
+def _nearer(s: Tensor, miss: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Newton's step, bent as it would be exact for a logarithm, and kept above the real axis."""
+    bend = -second * miss / (first * first)
+    bend = bend * (2 / bend.abs()).clamp(max=1)
+    step = miss / first * (1 + bend / 2 + bend * bend / 6)
+    return s + step * (0.8 * s.imag / (-step.imag).clamp(min=1e-300)).clamp(max=1)
+
+
 def _along_path(
     values: Tensor, counts: Tensor, saddle: Tensor, spread: Tensor, peak: Tensor
 ) -> Tensor:
     """``[m, 1]`` values of p, or NaN where the path was not found. ``peak`` is φ at the saddle."""
     v = _STEP * torch.arange(1, _POINTS + 1, dtype=values.dtype, device=values.device)
     s, wanted = torch.complex(saddle.expand(-1, _POINTS), spread * v), peak - v * v / 2
+    found, rows = torch.full_like(peak, math.nan), torch.arange(len(peak), device=peak.device)
     for _ in range(_PATH_STEPS):
-        phi, first, second = _exponent(values, counts, s)
-        miss = wanted - phi
-        # Newton's step, bent as it would be exact for a logarithm, and kept above the real axis.
-        bend = -second * miss / (first * first)
-        bend = bend * (2 / bend.abs()).clamp(max=1)
-        step = miss / first * (1 + bend / 2 + bend * bend / 6)
-        s = s + step * (0.8 * s.imag / (-step.imag).clamp(min=1e-300)).clamp(max=1)
-    # ds/dv is −v / φ′.
-    terms = (-v * v / 2).exp() * -v / first
-    integral = spread / 2 + terms.imag.sum(1, keepdim=True)
-    trusted = (terms.abs() * miss.abs()).sum(1, keepdim=True) < _TOLERANCE * integral
-    return (peak.exp() * integral * (_STEP / math.pi) * (1 + _MARGIN)).where(trusted, math.nan)
+        phi, first, second = _exponent(values[rows], counts[rows], s)
+        miss = wanted[rows] - phi
+        # ds/dv is −v / φ′.
+        terms = (-v * v / 2).exp() * -v / first
+        integral = spread[rows] / 2 + terms.imag.sum(1, keepdim=True)
+        trusted = (terms.abs() * miss.abs()).sum(1, keepdim=True) < _TOLERANCE * integral
+        found[rows] = integral.where(trusted, math.nan)
+        # The rows that are not yet on the path take another step towards it.
+        left = (~trusted).nonzero()[:, 0]
+        if len(left) == 0:
+            break
+        rows, s = rows[left], _nearer(*(x[left] for x in (s, miss, first, second)))
+    return peak.exp() * found * (_STEP / math.pi) * (1 + _MARGIN)
 
 
-def _tail(values: Tensor, counts: Tensor, near: float | None) -> Tensor:
-    """``[m]`` chances that the sum is positive, with b among the ``[m, 1, terms]`` values."""
-    values = values / values.amax(2, keepdim=True)
-    saddle = _saddle(values, counts)
-    spread = _derivatives(values, counts, saddle)[1].rsqrt()
-    # Chernoff's bound holds at any s, and stands wherever nothing closer is found.
-    log_chernoff = -(counts * (-saddle[..., None] * values).log1p()).sum(2)
-    found, peak = log_chernoff.exp(), log_chernoff - saddle.log()
-    rows: Tensor | slice = slice(None)
-    if near is not None:
-        rough = peak.exp() * spread / math.sqrt(2 * math.pi)
-        rows = ((found > near) & (rough < _FAR * near)).nonzero()[:, 0]
-    if len(saddle[rows]):
-        closer = _along_path(*(x[rows] for x in (values, counts, saddle, spread, peak)))
-        found[rows] = closer.where(~closer.isnan(), found[rows])
-    return found[:, 0].nan_to_num(1).clamp(max=1)
+class _AtSaddle(NamedTuple):
+    """Tests with b among their ``[m, 1, terms]`` values, and what φ's saddle says of each.
+
+    Attributes:
+        saddle, spread: ``[m, 1]`` places of the saddle, and values of 1 / √φ″ there.
+        log_chernoff: the logarithm of Chernoff's bound on p, which holds at any s.
+    """
+
+    values: Tensor
+    counts: Tensor
+    saddle: Tensor
+    spread: Tensor
+    log_chernoff: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor, counts: Tensor, bound: Tensor) -> Self:
+        values = torch.cat([bound[:, None], values.masked_fill(counts == 0, 0)], 1)[:, None]
+        counts = torch.cat([torch.ones_like(bound[:, None]), counts], 1)[:, None]
+        values = values / values.amax(2, keepdim=True)
+        saddle = _saddle(values, counts)
+        spread = _derivatives(values, counts, saddle)[1].rsqrt()
+        log_chernoff = -(counts * (-saddle[..., None] * values).log1p()).sum(2)
+        return cls(values, counts, saddle, spread, log_chernoff)
+
+    def rough_log_p(self) -> Tensor:
+        return self.log_chernoff + (self.spread / self.saddle / math.sqrt(2 * math.pi)).log()
+
+    def p(self, near: float | None) -> Tensor:
+        # Chernoff's bound stands wherever nothing closer is found.
+        found, peak = self.log_chernoff.exp(), self.log_chernoff - self.saddle.log()
+        rows: Tensor | slice = slice(None)
+        if near is not None:
+            rows = ((found > near) & (self.rough_log_p().exp() < _FAR * near)).nonzero()[:, 0]
+        if len(peak[rows]):
+            known = self.values, self.counts, self.saddle, self.spread, peak
+            closer = _along_path(*(x[rows] for x in known))
+            found[rows] = closer.where(~closer.isnan(), found[rows])
+        return found[:, 0].nan_to_num(1).clamp(max=1)
+
+
+def rough_log_p(values: Tensor, counts: Tensor, bound: Tensor) -> Tensor:
+    """``[m]`` approximations of log p, which may guide a search but prove nothing.
+
+    They cost a fifth as much as ``p_value``, whose arguments they take. Near 0.025, p is up to a
+    third off.
+    """
+    return _AtSaddle.of(values, counts, bound).rough_log_p()[:, 0]
 
 
 def p_value(values: Tensor, counts: Tensor, bound: Tensor, near: float | None = None) -> Tensor:
@@ -110,8 +152,9 @@ def p_value(values: Tensor, counts: Tensor, bound: Tensor, near: float | None = 
         bound: ``[m]`` positive values of b.
         near: the only level that p will be compared with. Far from it, a cheap upper bound serves.
     """
-    values = torch.cat([bound[:, None], values.masked_fill(counts == 0, 0)], 1)[:, None]
-    counts = torch.cat([torch.ones_like(bound[:, None]), counts], 1)[:, None]
-    parts = backend.chunks(len(values), _POINTS * values.shape[2], values.device)
-    found = workers.each_chunk(lambda part: _tail(values[part], counts[part], near), parts, values)
-    return torch.cat([bound[:0], *found])
+
+    def work(part: slice) -> Tensor:
+        return _AtSaddle.of(values[part], counts[part], bound[part]).p(near)
+
+    parts = backend.chunks(len(values), _POINTS * (values.shape[1] + 1), values.device)
+    return torch.cat([bound[:0], *workers.each_chunk(work, parts, values)])

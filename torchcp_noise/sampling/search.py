@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..bounds.gaffke import p_value
+from ..bounds.gaffke import p_value, rough_log_p
 from ..bounds.ragged import padded, tally
 from ..devices import backend
 from ..inputs.pickling import exported
@@ -16,6 +16,7 @@ from ..inputs.pickling import exported
 _PRECISION, _FINEST = 5e-3, 1e-6
 # With few terms in all, there is room to test many stretches of θ in one call.
 _TERMS_A_CALL, _MOST = 6_000, 12
+_ROUGH_STEPS = 3
 
 
 @exported
@@ -92,58 +93,120 @@ def _bounds(lines: Tensor, at: Tensor) -> Tensor:
     return torch.lerp(lines[:, :, :1], lines[:, :, 1:], at[:, None]).amax(1)
 
 
-def _highest(terms: Terms, lines: Tensor, significance: float) -> Tensor:
-    """``[count]`` suprema of the θ whose p exceeds the significance.
+class _Tests(NamedTuple):
+    """The tests of m figures, with their terms padded to one width.
 
-    p is not monotone in θ. So this works down from one, and discards a stretch only if p is small
-    with each X at the larger of its two ends.
+    Attributes:
+        knots, counts: ``[m, terms, 3]`` and ``[m, terms]``, as in ``Terms``.
+        bends, estimates: ``[m, 1]`` places of the bend, and values of θ at which the X sum to zero.
+        lines: ``[m, 2, 2]`` ends of the lines that bound X.
     """
-    knots, counts = padded(terms.figures, len(terms.bends), terms.knots, terms.counts)
-    widths, estimates = (counts > 0).sum(1), terms.roots().nan_to_num(0)
-    highs, steps = torch.ones_like(terms.bends), torch.full_like(terms.bends, _FINEST)
-    # The first stretch is tiny, which settles at once the many figures whose end is one.
-    active, stretches = torch.arange(len(highs), device=highs.device), 1
 
-    def discarded(figures: Tensor, ends: Tensor) -> Tensor:
-        width = int(widths[figures].max())
-        values = _values(knots[figures, :width], terms.bends[figures, None], ends)
-        values, bounds = values[:, 1:].maximum(values[:, :-1]), _bounds(lines[figures], ends)
-        repeated = counts[figures, :width].repeat_interleave(stretches, 0)
-        bounds = bounds[:, 1:].maximum(bounds[:, :-1]).flatten()
-        found = p_value(values.flatten(0, 1), repeated, bounds, significance)
-        return found.view(-1, stretches) <= significance
+    knots: Tensor
+    counts: Tensor
+    bends: Tensor
+    estimates: Tensor
+    lines: Tensor
 
+    def select(self, figures: Tensor | slice) -> Self:
+        return type(self)(*(x[figures] for x in self))
+
+    def at(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The arguments of ``p_value`` at ``[m, 1]`` values of θ."""
+        values = _values(self.knots, self.bends, theta)
+        return values[:, 0], self.counts, _bounds(self.lines, theta)[:, 0]
+
+    def rejects(self, ends: Tensor, significance: float) -> Tensor:
+        """Whether p is small all along each stretch between ``[m, points]`` falling values of θ.
+
+        It is, if it is small with each X at the largest value that it takes on the stretch.
+        """
+        values, bounds = _values(self.knots, self.bends, ends), _bounds(self.lines, ends)
+        values, bounds = (
+            values[:, 1:].maximum(values[:, :-1]),
+            bounds[:, 1:].maximum(bounds[:, :-1]),
+        )
+        has_bend = (ends[:, 1:] < self.bends) & (self.bends < ends[:, :-1])
+        values = values.maximum(self.knots[:, None, :, 1]).where(has_bend[..., None], values)
+        counts = self.counts.repeat_interleave(values.shape[1], 0)
+        found = p_value(values.flatten(0, 1), counts, bounds.flatten(), significance)
+        return found.view_as(bounds) <= significance
+
+
+def _guess(tests: _Tests, significance: float) -> Tensor:
+    """``[m, 1]`` guesses at where p falls to the significance, by the secant method.
+
+    With u the share of the way from the estimate to one, y = log(−log p) is nearly a straight line
+    in x = log(−log(1 − u)).
+    """
+
+    def theta(x: Tensor) -> Tensor:
+        return 1 - (1 - tests.estimates) * (-x.exp()).exp().clamp(min=_FINEST)
+
+    def excess(log_p: Tensor) -> Tensor:
+        return (log_p / math.log(significance)).nan_to_num(1).clamp(min=0.1).log()[:, None]
+
+    x, slope = torch.full_like(tests.bends, -2), torch.full_like(tests.bends, 1.3)
+    y = excess(rough_log_p(*tests.at(theta(x))))
+    for _ in range(_ROUGH_STEPS):
+        step = (-y / slope).clamp(-3, 1.5)
+        later = excess(rough_log_p(*tests.at(theta(x + step))))
+        slope = ((later - y) / step).where(step.abs() > 1e-6, slope).clamp(0.3, 3)
+        x, y = x + step, later
+    # One true p takes out most of the approximation's error.
+    x = x - y / slope
+    return theta(x - excess(p_value(*tests.at(theta(x))).log()) / slope)
+
+
+def _highest(tests: _Tests, significance: float) -> Tensor:
+    """``[m]`` suprema of the θ whose p exceeds the significance.
+
+    p is not monotone in θ. So this works down from one, and discards a stretch only if the test
+    ``rejects`` all of it. A wrong guess can therefore cost time, and nothing else.
+    """
+
+    def tolerance(theta: Tensor, estimates: Tensor) -> Tensor:
+        return (_PRECISION * (theta - estimates).abs()).clamp(min=_FINEST)
+
+    # First comes all that lies above the guess, and then a short stretch across it. Where p is
+    # monotone, as it is for most figures, those two settle the end.
+    guess = _guess(tests, significance)
+    half = 0.49 * tolerance(guess, tests.estimates)
+    highs, active = torch.ones_like(guess), torch.arange(len(guess), device=guess.device)
+    # No stretch may be the point θ = 1 alone, where b can be zero.
+    above = (guess + half).clamp(max=1 - _FINEST / 2)
+    ends = torch.cat([highs, above, (above - 2 * half).clamp(min=0)], 1)
     while len(active):
-        high, step, bend = highs[active, None], steps[active, None], terms.bends[active, None]
-        ends = high - step * torch.arange(stretches + 1, device=high.device)
-        ends = ends.maximum(bend.where(bend < high, 0))
-        parts = backend.chunks(len(active), stretches * max(knots.shape[1], 1), high.device)
-        passed = torch.cat([discarded(active[part], ends[part]) for part in parts])
-        count = passed.long().cumprod(1).sum(1, keepdim=True)
-        high, step, stopped = ends.gather(1, count)[:, 0], step[:, 0], count[:, 0] < stretches
-        distance = (high - estimates[active]).abs()
-        done = (high <= 0) | (stopped & (step <= (_PRECISION * distance).clamp(min=_FINEST)))
-        active_terms = max(int(widths[active[~done]].sum()), 1)
-        probing, stretches = stretches == 1, min(max(_TERMS_A_CALL // active_terms, 2), _MOST)
-        shrunk = step / max(2.5, stretches / 2)
-        grown = (distance / stretches).clamp(min=_FINEST) if probing else step * 1.5
-        highs[active], steps[active] = high, torch.where(stopped, shrunk, grown)
-        active = active[~done]
-    return highs
+        own = tests.select(active)
+        count = own.rejects(ends, significance).long().cumprod(1).sum(1, keepdim=True)
+        highs[active] = high = ends.gather(1, count)
+        # The length of the stretch that was not rejected, or else of the last one.
+        stopped = count < ends.shape[1] - 1
+        step = -ends.diff().gather(1, count.clamp(max=ends.shape[1] - 2))
+        done = (high <= 0) | (stopped & (step <= tolerance(high, own.estimates)))
+        left = (~done).nonzero()[:, 0]
+        stretches = min(max(_TERMS_A_CALL // max(own.counts[left].numel(), 1), 2), _MOST)
+        step = torch.where(stopped, step / max(2.5, stretches / 2), step * 1.5)
+        ends = (high - step * torch.arange(stretches + 1, device=high.device))[left].clamp(min=0)
+        active = active[left]
+    return highs[:, 0]
 
 
 def _highest_by_width(terms: Terms, lines: Tensor, significance: float) -> Tensor:
     """``_highest``, with figures of about as many terms searched together, which spares padding."""
-    widths = tally(terms.figures, len(terms.bends))
-    highs, bands = torch.ones_like(terms.bends), (widths.log2() / 2.5).ceil().clamp(min=1)
+    widths, estimates = tally(terms.figures, len(terms.bends)), terms.roots().nan_to_num(0)
+    highs, bands = torch.ones_like(terms.bends), (widths.log2() / 2).ceil().clamp(min=1)
     # A figure without terms has p = 1 everywhere.
     for band in bands[widths > 0].unique():
         inside = (bands == band) & (widths > 0)
         own, places = inside[terms.figures], inside.cumsum(0) - 1
-        part = Terms(
-            places[terms.figures[own]], terms.counts[own], terms.knots[own], terms.bends[inside]
+        knots, counts = padded(
+            places[terms.figures[own]], int(inside.sum()), terms.knots[own], terms.counts[own]
         )
-        highs[inside] = _highest(part, lines[inside], significance)
+        known = terms.bends[inside, None], estimates[inside, None], lines[inside]
+        tests = _Tests(knots, counts, *known)
+        parts = backend.chunks(len(counts), counts.shape[1], counts.device)
+        highs[inside] = torch.cat([_highest(tests.select(x), significance) for x in parts])
     return highs
 
 
