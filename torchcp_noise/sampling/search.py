@@ -132,6 +132,19 @@ class _Tests(NamedTuple):
         found = p_value(values.flatten(0, 1), counts, bounds.flatten(), significance)
         return found.view_as(bounds) <= significance
 
+    def rejects_above(self, theta: Tensor, significance: float) -> Tensor:
+        """Whether p is small everywhere from ``[m, 1]`` values of θ up to one.
+
+        On either side of the bend, the sum that p is about is convex in θ. So it is positive only
+        if it is at θ, at the bend or at one, and p is at most the total of those three. Where some
+        X rise and others fall, that is far closer than ``rejects`` comes on a long stretch.
+        """
+        own, bent, last = (
+            p_value(*self.at(x), significance)[:, None]
+            for x in (theta, self.bends, torch.ones_like(theta))
+        )
+        return own + bent * (self.bends > theta) + last <= significance
+
 
 def _guess(tests: _Tests, significance: float) -> Tensor:
     """``[m, 1]`` guesses at where p falls to the significance, by the secant method.
@@ -162,19 +175,22 @@ def _highest(tests: _Tests, significance: float) -> Tensor:
     """``[m]`` suprema of the θ whose p exceeds the significance.
 
     p is not monotone in θ. So this works down from one, and discards a stretch only if the test
-    ``rejects`` all of it. A wrong guess can therefore cost time, and nothing else.
+    rejects all of it. A wrong guess can therefore cost time, and nothing else.
     """
 
     def tolerance(theta: Tensor, estimates: Tensor) -> Tensor:
         return (_PRECISION * (theta - estimates).abs()).clamp(min=_FINEST)
 
-    # First comes all that lies above the guess, and then a short stretch across it. Where p is
-    # monotone, as it is for most figures, those two settle the end.
+    # First comes all that lies above the guess, and then a short stretch across it. For most
+    # figures, those two settle the end.
     guess = _guess(tests, significance)
     half = 0.49 * tolerance(guess, tests.estimates)
     highs, active = torch.ones_like(guess), torch.arange(len(guess), device=guess.device)
     # No stretch may be the point θ = 1 alone, where b can be zero.
     above = (guess + half).clamp(max=1 - _FINEST / 2)
+    rising = (tests.knots.diff() > 0).flatten(1).any(1).nonzero()[:, 0]
+    cleared = rising[tests.select(rising).rejects_above(above[rising], significance)[:, 0]]
+    highs[cleared] = above[cleared]
     ends = torch.cat([highs, above, (above - 2 * half).clamp(min=0)], 1)
     while len(active):
         own = tests.select(active)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...bounds.ragged import tally
-from ...devices import backend, workers
+from ...devices import backend, sorting, workers
 from ...devices.backend import CPU
 from ...inputs.arrays import IGNORE_INDEX, working_dtype
 from ...inputs.no_class import NONE_OF_THESE
@@ -52,7 +52,7 @@ def _guesses(design: Design, values: Tensor, inputs: str) -> tuple[_Sparse, Top]
     def work(part: slice) -> tuple[Tensor, ...]:
         probabilities = as_probabilities(values[part].to(device, working_dtype(values)), inputs)
         chances = posteriors(probabilities, weak[part], channel).flatten()
-        places = (chances > 0.5 / STEPS).nonzero()[:, 0]
+        places = sorting.true_places(chances > 0.5 / STEPS)
         return places + part.start * size, steps_of(chances[places]), *Top.of(probabilities)
 
     parts = workers.each_chunk(work, workers.chunks_of(values), values)
