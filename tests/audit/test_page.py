@@ -132,6 +132,31 @@ def test_a_checker_can_go_back_skip_and_give_up(visit, tmp_path):
     assert found.answers[:6].tolist() == [1, -100, -100, 0, 3, -100]
 
 
+# The database opens only once the test calls `openDatabase`.
+SLOW_DISK = """
+const open = indexedDB.open.bind(indexedDB);
+indexedDB.open = (...given) => {
+  const held = {};
+  window.openDatabase = () => new Promise((resolve) => {
+    const request = open(...given);
+    request.onupgradeneeded = () => Object.assign(held, {result: request.result}).onupgradeneeded();
+    request.onsuccess = () => resolve(Object.assign(held, {result: request.result}).onsuccess());
+  });
+  return held;
+};
+"""
+
+
+def test_a_slow_disk_does_not_move_the_checker_off_a_row(visit):
+    tab = visit(before=SLOW_DISK)
+    tab.keyboard.press("1")
+    tab.keyboard.press("ArrowLeft")
+    # A write ends after the reads that began before it.
+    tab.evaluate("openDatabase().then(() => write([['torchcp_noise', '']]))")
+    tab.keyboard.press("2")
+    assert given(tab)[:2] == ["dog", "open"]
+
+
 def test_answers_outlast_a_closed_browser(chromium, tmp_path):
     PLAN.write_page(tmp_path / "check.html")
     for answered in (0, 2):
@@ -256,7 +281,7 @@ def test_answers_outlast_a_killed_browser(chromium, tmp_path):
     with chromium[0].launch_persistent_context(tmp_path / "profile", **chromium[1]) as context:
         (tab := context.new_page()).goto((tmp_path / "check.html").as_uri())
         tab.keyboard.type("1234123")
-        tab.evaluate("restoreFromDisk()")  # It runs after the writes.
+        tab.evaluate("diskTexts()")  # It runs after the writes.
         # What is on the disk while the browser still runs is what a crash would leave.
         shutil.copytree(
             tmp_path / "profile",

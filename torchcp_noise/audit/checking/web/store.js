@@ -24,7 +24,7 @@ function digestOf(place) {
 const changedPlaces = () =>
   placesWhere((place) => answerAt(place) !== OPEN && entries[place].seen !== digestOf(place));
 
-function take(place, text) {
+function take(text, place) {
   try {
     const kept = JSON.parse(text);
     // Pages of version 3 kept the bare answer.
@@ -81,13 +81,19 @@ function record(changes) {
   write(pairs).then((saved) => (notDownloaded ||= !saved));
 }
 
-function restoreAtOnce() {
-  withLocal((storage) => entries.forEach((_, place) => take(place, storage.getItem(keyOf(place)))));
+// Each store's text for every place, or fewer if the store cannot be read.
+function localTexts() {
+  const texts = [];
+  withLocal((storage) => entries.forEach((_, place) => (texts[place] = storage.getItem(keyOf(place)))));
+  return texts;
 }
 
-const restoreFromDisk = () =>
-  withDatabase("readonly", (store) =>
+async function diskTexts() {
+  const texts = [];
+  await withDatabase("readonly", (store) =>
     entries.forEach((_, place) => {
-      store.get(keyOf(place)).onsuccess = (event) => take(place, event.target.result);
+      store.get(keyOf(place)).onsuccess = (event) => (texts[place] = event.target.result);
     }),
   );
+  return texts;
+}

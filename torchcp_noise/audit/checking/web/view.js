@@ -132,13 +132,14 @@ function clear(places) {
   showRow(places[0]);
 }
 
-// Show what another tab, or the disk, has added.
-async function catchUp(restore) {
-  const [before, place, given] = [JSON.stringify(entries), current, answerAt(current)];
-  await restore();
+// Show what another tab, or the disk, has added. This must not wait for anything, or an answer given
+// meanwhile would pass for another tab's, and the page would move on under the checker's hands.
+function catchUp(texts) {
+  const [before, given] = [JSON.stringify(entries), answerAt(current)];
+  texts.forEach(take);
   if (JSON.stringify(entries) === before) return;
   if (byId("question").hidden) showOverview();
-  else if (place !== current || same(given, answerAt(current))) showView(false);
+  else if (same(given, answerAt(current))) showView(false);
   else if (given === OPEN) showNextOpen(current);
   else showRow(current);
 }
@@ -297,12 +298,12 @@ onPress(byId("keep-changed"), () => {
 });
 document.addEventListener("keydown", onKey);
 window.addEventListener("beforeunload", (event) => notDownloaded && event.preventDefault());
-window.addEventListener("storage", () => catchUp(restoreAtOnce));
-window.addEventListener("focus", () => catchUp(restoreFromDisk));
-document.addEventListener("visibilitychange", () => catchUp(restoreFromDisk));
+window.addEventListener("storage", () => catchUp(localTexts()));
+window.addEventListener("focus", () => diskTexts().then(catchUp));
+document.addEventListener("visibilitychange", () => diskTexts().then(catchUp));
 
 // Some browsers refuse only when something is written.
 write([["torchcp_noise", ""]]);
-restoreAtOnce();
+localTexts().forEach(take);
 showNextOpen(0);
-catchUp(restoreFromDisk);
+diskTexts().then(catchUp);
