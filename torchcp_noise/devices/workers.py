@@ -5,13 +5,14 @@ ends each at a barrier, where one busy core holds up all.
 """
 
 import ctypes
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -77,6 +78,20 @@ def each_chunk(
 def fill(work: Callable[[slice], object], parts: Iterable[slice], like: Tensor) -> None:
     """``each_chunk``, for work that writes its own part of a result."""
     deque(each_chunk(work, parts, like), maxlen=0)
+
+
+def joined_on_cpu(results: Iterable[Sequence[Tensor]]) -> list[Tensor]:
+    """Each chunk's 1-dim tensors, end to end with those in the same place of the other results.
+
+    Their bytes are copied out at once. If small tensors were kept from each chunk, they would stop
+    the allocator from reusing the memory of its large temporaries.
+    """
+    piles: dict[tuple[int, str], bytearray] = defaultdict(bytearray)
+    for result in results:
+        for place, tensor in enumerate(result):
+            array = tensor.to(backend.CPU).numpy()
+            piles[place, array.dtype.str] += array.tobytes()
+    return [torch.from_numpy(np.frombuffer(pile, kind)) for (_, kind), pile in piles.items()]
 
 
 def _chunks(start: int, stop: int, like: Tensor, threads: int) -> list[slice]:

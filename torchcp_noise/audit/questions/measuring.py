@@ -56,7 +56,7 @@ def _guesses(design: Design, values: Tensor, inputs: str) -> tuple[_Sparse, Top]
         return places + part.start * size, steps_of(chances[places]), *Top.of(probabilities)
 
     parts = workers.each_chunk(work, workers.chunks_of(values), values)
-    codes, steps, *top = (torch.cat(column).to(CPU) for column in zip(*parts, strict=True))
+    codes, steps, *top = workers.joined_on_cpu(parts)
     return _Sparse(codes, steps), Top(*top)
 
 

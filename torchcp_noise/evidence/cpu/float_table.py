@@ -121,17 +121,12 @@ def _count(
     table = torch.from_numpy(
         np.zeros(_SIZE << (dense and by_key is not None), "f8" if dense else "i4")
     )
-    # Small tensors that were kept from each chunk would pin the large temporaries' memory.
-    piles = [bytearray() for _ in _Notes.__annotations__]
-    for part in share:
+
+    def enter(part: slice) -> _Notes:
         rows = None if by_key is None else by_key[part]
-        notes = _enter(table, matrix.rows(part if dense or rows is None else rows), channel, rows)
-        for pile, note in zip(piles, notes, strict=True):
-            pile += note.numpy().tobytes()
-    arrays = (
-        np.frombuffer(pile, note.numpy().dtype) for pile, note in zip(piles, notes, strict=True)
-    )
-    return table, _Notes(*map(torch.from_numpy, arrays))
+        return _enter(table, matrix.rows(part if dense or rows is None else rows), channel, rows)
+
+    return table, _Notes(*workers.joined_on_cpu(map(enter, share)))
 
 
 class FloatTable(NamedTuple):
