@@ -57,7 +57,8 @@ def test_classes_groups_learning_and_the_questions_work_with_clusters():
     hits = calibrated(checked, method="audit_by_class", confidence=0.8, alpha=0.2)(LOGITS)[
         range(2000), CLEAN
     ]
-    assert all(0.78 < hits[k == CLEAN].float().mean() < 0.95 for k in range(4))
+    # Over seeds, a class's coverage is about 0.815, with a standard deviation of up to 0.017.
+    assert all(0.76 < hits[k == CLEAN].float().mean() < 0.95 for k in range(4))
     unsure = sureness < 0.7
     hits = calibrated(checked, groups=unsure, score="lac")(LOGITS, unsure)[range(2000), CLEAN]
     assert all(0.86 < hits[unsure == x].float().mean() < 0.96 for x in (True, False))

@@ -148,7 +148,8 @@ def test_it_compiles_as_one_graph():
     correction, model = cases.correction(), pipeline()
     compiled = torch.compile(correction, fullgraph=True, backend="aot_eager")
     assert everything(compiled).equal(everything(correction))
-    compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
+    # torch 2.4 cannot trace the hook that catches the features, and breaks the graph there.
+    compiled = torch.compile(model, fullgraph=torch.__version__ >= "2.5", backend="aot_eager")
     for rows in (slice(0, 50), slice(50, 57), slice(60, 99)):
         assert compiled(FEATURES[rows]).equal(model(FEATURES[rows]))
     assert not model[0].model[1]._forward_pre_hooks

@@ -186,7 +186,7 @@ def test_class_ids_that_were_passed_as_counts_get_a_warning():
 @pytest.mark.parametrize("form", [None, "numpy", "torch", "pandas", "arrow"])
 def test_hugging_faces_columns_and_class_names_are_accepted(form):
     with warnings.catch_warnings(action="ignore"):
-        datasets = pytest.importorskip("datasets")
+        datasets = pytest.importorskip("datasets", minversion="3")
     feature, ragged = datasets.ClassLabel(names=WORDS), [[y] * y for y in NOISY.tolist()]
     table = datasets.Dataset.from_dict({"votes": ragged, "label": NOISY, "logits": LOGITS})
     table = table.with_format(form)

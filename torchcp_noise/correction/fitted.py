@@ -75,9 +75,9 @@ class FittedCorrection(NamedTuple):
     num_features: int
     feature_names: Names | None
 
-    @property
-    def tags(self) -> bool:
+    def is_of_tags(self) -> bool:
         """Whether the outputs are of independent tags, and not of classes."""
+        # This is no property, since the compiler of torch 2.4 cannot read one on a named tuple.
         return self.noise is None
 
     def to(self, device: torch.device) -> Self:
@@ -87,7 +87,7 @@ class FittedCorrection(NamedTuple):
     def logits(self, probabilities: Tensor, features: Tensor, weak: Tensor | None) -> Tensor:
         """``[n, K]`` corrected logits, from float64 inputs and weak labels on one device."""
         if weak is None or self.labelled is None or self.noise is None:
-            return self.plain.logits(probabilities, [probabilities, features], self.tags)
+            return self.plain.logits(probabilities, [probabilities, features], self.is_of_tags())
         start = posteriors(probabilities, weak, self.noise.channel.to(weak.device))
         shares = label_shares(weak, self.reader.num_classes)
         return self.labelled.logits(start, [probabilities, features, shares])

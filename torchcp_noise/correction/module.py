@@ -13,7 +13,7 @@ from ..inputs import states, tags
 from ..inputs.arrays import IGNORE_INDEX, working_dtype
 from ..inputs.features import Features
 from ..inputs.labels import label_rows
-from ..inputs.names import check_row_order, row_names
+from ..inputs.names import check_row_order, classes_of, row_names
 from ..inputs.outputs import check_outputs, read_outputs, unwrap
 from ..inputs.pickling import State, Versioned, exported
 from ..inputs.types import ArrayLike, Labels, Outputs
@@ -69,7 +69,9 @@ class Correction(Versioned, FixedModule):
         device, checking = backend.wide_device(values.device), backend.numpy_safe(values)
 
         def run(rows: slice) -> Tensor:
-            probabilities = read_probabilities(values[rows].to(device), fitted.inputs, fitted.tags)
+            probabilities = read_probabilities(
+                values[rows].to(device), fitted.inputs, fitted.is_of_tags()
+            )
             # Off the CPU a check would wait for the device. NaN then gives logits of NaN, which a
             # layer refuses to calibrate on, and answers with every label.
             own = table.read_finite(rows) if checking else table.read(rows)
@@ -83,7 +85,7 @@ class Correction(Versioned, FixedModule):
 
     def _read_outputs(self, source: Any) -> Tensor:
         reader, inputs = self.fitted.reader, self.fitted.inputs
-        if self.fitted.tags:
+        if self.fitted.is_of_tags():
             return self._read_tag_outputs(source)
         rows = read_outputs(source, reader.num_classes, 1, inputs, detach=False)
         if len(rows.shape) > 1:
@@ -134,7 +136,7 @@ class Correction(Versioned, FixedModule):
 
     def _read_labels(self, labels: Any, values: Tensor, source: Any) -> Tensor:
         reader = self.fitted.reader
-        if self.fitted.tags:
+        if self.fitted.is_of_tags():
             raise ValueError(
                 "A correction of several tags a row takes no `labels`. Leave them out."
             )
@@ -145,7 +147,7 @@ class Correction(Versioned, FixedModule):
             )
         if backend.is_traced() and isinstance(labels, Tensor) and labels.ndim == 1:
             # Compiled code cannot raise on a value, so there a label of no class counts as none.
-            names = reader.naming.classes or ()
+            names = classes_of(reader.naming) or ()
             numbered = len(names) > 0 and not any(isinstance(name, str) for name in names)
             known = torch.tensor(names if numbered else list(range(reader.num_classes)))
             matches = labels[:, None] == known.to(labels.device)
@@ -182,7 +184,7 @@ class Correction(Versioned, FixedModule):
 
         def described(fitted: FittedCorrection) -> str:
             classes = fitted.reader.naming.columns or fitted.reader.num_classes
-            kind = "tags" if fitted.tags else "classes"
+            kind = "tags" if fitted.is_of_tags() else "classes"
             return f"{fitted.inputs} of the {kind} {classes} and {fitted.num_features} features"
 
         if described(loaded) != described(self.fitted):

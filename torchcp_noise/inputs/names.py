@@ -247,9 +247,16 @@ class Naming(NamedTuple):
     @property
     def classes(self) -> Names | None:
         """The values that labels take, if they are not the columns' positions."""
-        # Columns called 3, 2, 0, 1 are those classes.
-        numbered = self.columns and set(self.columns) == set(range(len(self.columns)))
-        return self.columns if self.declared or numbered else None
+        return classes_of(self)
+
+
+def classes_of(naming: Naming) -> Names | None:
+    """``naming.classes``. The compiler of torch 2.4 cannot read a property of a named tuple."""
+    if naming.columns is None or naming.declared:
+        return naming.columns
+    # Columns called 3, 2, 0, 1 are those classes.
+    numbered = naming.columns and set(naming.columns) == set(range(len(naming.columns)))
+    return naming.columns if numbered else None
 
 
 def row_names(value: Any) -> Tensor | None:

@@ -61,7 +61,9 @@ def _from_numbers(values: Any) -> Image.Image:
 
 def _upright(picture: Image.Image) -> Image.Image:
     """Pillow's own helper also writes the other tags anew, and fails on one of the wrong type."""
-    picture.load()  # A TIFF is turned as it loads, and then has no such tag.
+    if picture.format == "TIFF":
+        # Pillow turns a TIFF as it loads, and older releases leave the tag in place.
+        return picture.copy()
     turn = None
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         turn = dict(enumerate(_TURNS, 2)).get(picture.getexif()[_ORIENTATION])
