@@ -147,9 +147,7 @@ def agnews_texts(root: Path) -> list[Sequence[object]]:
 
 def trec_texts(root: Path) -> list[Sequence[object]]:
     """Questions, with the rules' label where one fires."""
-    texts, clean, noisy, classes = sources.trec(root)
-    named = ([[*classes, ""][label] for label in labels] for labels in (noisy, clean))
-    return [["text", "noisy", "clean"], *zip(texts, *named, strict=True)]
+    return sources.trec(root).table()
 
 
 def cifar10n(root: Path) -> list[Sequence[object]]:

@@ -70,11 +70,7 @@ def measured(
 
 def counted(name: str) -> str:
     with simulated_device() as simulation:
-        call = prepared(name, 10_000, 10, DEVICE)
-        simulation.waits.clear()
-        simulation.launches = 0
-        call()
-    return f"{simulation.waits.total()}, {simulation.launches:,}"
+        return simulation.cost_of(prepared(name, 10_000, 10, DEVICE))
 
 
 def table(rows: int, device: torch.device, repeats: int) -> str:

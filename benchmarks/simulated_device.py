@@ -7,7 +7,7 @@ that code is correct off the CPU, and says nothing of its speed there.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 from unittest import mock
@@ -65,6 +65,13 @@ class Simulation(TorchDispatchMode):
         self.float64 = float64
         self.waits: Counter[str] = Counter()
         self.launches = 0
+
+    def cost_of(self, call: Callable[[], object]) -> str:
+        """The waits and the launches of this one call, as a table's cell."""
+        self.waits.clear()
+        self.launches = 0
+        call()
+        return f"{self.waits.total()}, {self.launches:,}"
 
     def _refuse(self, name: str, func: Any) -> None:
         """What MPS lacks in some supported torch, and what deterministic CUDA refuses."""

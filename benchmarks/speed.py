@@ -125,10 +125,7 @@ def host_waits(job: Job) -> list[str]:
     noisy, counts = job.noise().corrupt(clean), []
     with simulated_device() as simulation, common.quiet():
         for call in calls(job, logits.to(DEVICE), noisy.to(DEVICE), clean.to(DEVICE)):
-            simulation.waits.clear()
-            simulation.launches = 0
-            call()
-            counts.append(f"{simulation.waits.total()}, {simulation.launches:,}")
+            counts.append(simulation.cost_of(call))
     return counts
 
 

@@ -16,7 +16,7 @@ from .calibration.pipeline import calibrate
 from .calibration.settings import Settings
 from .calibration.streams import Stream
 from .evidence.signed_cdf import SignedCDF
-from .inputs.arguments import miscoverage, number
+from .inputs.arguments import confidence_level, miscoverage
 from .inputs.arrays import as_tensor
 from .inputs.loaders.batches import Batch
 from .inputs.names import Naming
@@ -140,7 +140,7 @@ def plot_audit(
     guessed, checked = audit.at_guesses_and_answers(values, math.inf)
     checks = audit.checks(None)
     wanted = [means(checks, Entries.of_rows(guessed <= x, checked <= x)) for x in points]
-    found = [each[0] for each in intervals(wanted, number(confidence, "confidence", 0, 1, "()"))]
+    found = [each[0] for each in intervals(wanted, confidence_level(confidence))]
     (value, low, high), points = zip(*found, strict=True), points.tolist()
     ax = ax or _new_axes()
     ax.fill_between(points, low, high, alpha=0.25, lw=0, label=f"{confidence:.0%} interval")

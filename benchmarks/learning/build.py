@@ -41,10 +41,8 @@ def build(name: str, root: Path, folder: Path, device: torch.device) -> None:
         outputs = np.zeros((len(rows), size))
         outputs[:, model.classes_] = model.predict_proba(features)
         with (folder / f"{name}_texts.csv").open("w", encoding="utf-8", newline="") as file:
-            named = ([[*examples.classes, ""][y] for y in labels] for labels in (noisy, clean))
-            csv.writer(file).writerows(
-                [["text", "noisy", "clean"], *zip(inputs, *named, strict=True)]
-            )
+            kept = sources.Examples(inputs, clean.tolist(), noisy.tolist(), examples.classes)
+            csv.writer(file).writerows(kept.table())
     else:
         outputs = data.linear_probe(*taught, features, size)
     arrays = {"features": features.half(), "outputs": outputs, "clean": clean, "noisy": noisy}

@@ -4,6 +4,7 @@ import csv
 import json
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +29,11 @@ class Examples(NamedTuple):
     clean: list[int]
     noisy: list[int]
     classes: list[str]
+
+    def table(self) -> list[Sequence[object]]:
+        """The lines of a CSV file of texts, under their headings. Labels are given by name."""
+        noisy, clean = ([[*self.classes, ""][y] for y in x] for x in (self.noisy, self.clean))
+        return [["text", "noisy", "clean"], *zip(self.inputs, noisy, clean, strict=True)]
 
 
 def trec(root: Path) -> Examples:

@@ -96,6 +96,10 @@ class Design:
                 "of them, checked or not and with a weak label or not, in the plan's order."
             )
 
+    def answers_by_row(self, answers: Tensor) -> Tensor:
+        """``[N]`` answers on the CPU, from those of the picks. Every other row has a gap."""
+        return self.sample.of_all_rows(answers.to(CPU), IGNORE_INDEX)
+
     def _posteriors(self, device: torch.device) -> Iterator[tuple[slice, Tensor]]:
         """Chunks of the rows, each with its ``[n, K]`` chances of each true class, roughly.
 

@@ -13,7 +13,7 @@ from ..inputs.arrays import working_dtype
 from ..inputs.groups import Groups
 from ..inputs.names import Names
 from ..inputs.outputs import check_not_nan
-from ..sampling.sample import split_weights
+from ..sampling.sample import shares_in_clusters, split_weights
 from ..scores import Custom, Given, Score
 from .guesses import guess
 from .order import check_order, check_order_of_sets
@@ -111,9 +111,8 @@ class AuditEvidence:
         """Each row's ``[n]`` cluster, and one over the number of that cluster's checks."""
         of_all = self.audit.design.sample.clusters
         assert of_all is not None
-        clusters, weights = of_all.to(self.rows.places.device)[self.rows.places], self.rows.weights
-        checks = weights.new_zeros(len(of_all)).index_add_(0, clusters, weights)
-        return clusters, 1 / checks[clusters].clamp(min=1)
+        clusters = of_all.to(self.rows.places.device)[self.rows.places]
+        return clusters, shares_in_clusters(clusters, self.rows.weights, len(of_all))
 
     def summary(self, threshold: Tensor) -> tuple[Tensor, Tensor]:
         """Estimated coverage and mean size of the sets on these rows."""

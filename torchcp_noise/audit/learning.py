@@ -15,7 +15,6 @@ from ..correction.fitted import (
 from ..correction.module import Correction
 from ..devices.backend import CPU
 from ..inputs import tags
-from ..inputs.arrays import IGNORE_INDEX
 from ..inputs.features import Features
 from ..inputs.labels import LabelReader
 from ..inputs.names import reordered, row_names
@@ -65,7 +64,7 @@ def learn_correction(
     check_lesson(design, rows, features)
     values = design.read_outputs(outputs, inputs)
     top = top_of(values, inputs)
-    check_order(design, answers, top, torch.full_like(top.classes, IGNORE_INDEX))
+    check_order(design, answers, top)
     table = Features(values[:, :0]) if features is None else Features.checked(features, len(values))
     weak = design.weak
     has_weak = bool((weak >= 0 if weak.ndim == 1 else weak > 0).any())

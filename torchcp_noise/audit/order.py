@@ -9,6 +9,7 @@ from ..bounds.chance import Kappa
 from ..bounds.confusion import CLEARLY_RANKED, warn_if_reordered
 from ..devices.backend import CPU, wide_device
 from ..evidence.agreement import count_pairs, pair_codes
+from ..inputs.arrays import IGNORE_INDEX
 from ..inputs.votes import commonest
 from ..inputs.warnings import warn
 from ..probabilities import Top
@@ -80,11 +81,12 @@ def same_outputs(design: Design, top: Top) -> bool:
     return bool(_marks(design, top).diff(dim=0).abs().max() <= _SAME)
 
 
-def check_order(design: Design, answers: Tensor, top: Top, labels: Tensor) -> None:
+def check_order(design: Design, answers: Tensor, top: Top, labels: Tensor | None = None) -> None:
     """Refuse rows that are visibly in another order. ``labels`` are −100 where none came along."""
     if same_outputs(design, top):
         return
-    tops, labels, weak = top.classes.to(CPU), labels.to(CPU), design.weak.to(CPU)
+    tops, weak = top.classes.to(CPU), design.weak.to(CPU)
+    labels = torch.full_like(tops, IGNORE_INDEX) if labels is None else labels.to(CPU)
     old, new = _marks(design, top).to(CPU)
     comparable = weak.ndim == 1 and bool((labels >= 0).any())
     if comparable and _rearranged(weak.clamp(min=-1), labels.clamp(min=-1)):

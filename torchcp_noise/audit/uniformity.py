@@ -118,8 +118,8 @@ def check_uniform(candidates: Candidates, rows: Tensor) -> None:
         )
 
 
-def drift(design: Design, new: Top) -> tuple[float, str]:
-    """A p-value for "the new rows are drawn like the plan's", and how they differ most, in words.
+def drift(design: Design, new: Top) -> float:
+    """A p-value for "the new rows are drawn like the plan's".
 
     If they are, then they are a uniform sample of the old and the new rows together.
     """
@@ -138,9 +138,4 @@ def drift(design: Design, new: Top) -> tuple[float, str]:
     )
     both = Top(torch.cat([design.tops.to(CPU), new.classes.to(CPU)]), chances)
     traits = _of_outputs(both, torch.arange(old, old + count, device=CPU), design.reader)
-    chance, text, among_new, overall = _oddest(traits, count, old + count)
-    among_old = (overall * (old + count) - among_new * count) / old
-    return (
-        chance,
-        f"{among_new:.0%} of the new rows have {text}, against {among_old:.0%} of the plan's",
-    )
+    return _oddest(traits, count, old + count)[0]

@@ -77,8 +77,6 @@ def _check(options: Namespace, pattern: str | None) -> None:
 
 def _read(table: Table, places: list[int]) -> dict[int, pa.Array]:
     batches = list(table.batches(places))
-    if not batches:
-        raise ValueError(f"{table.path} has no rows below its headings. Pass the whole table.")
     return {place: pa.chunked_array([x[place] for x in batches]) for place in batches[0]}
 
 

@@ -132,8 +132,6 @@ def run(options: Namespace) -> None:
             yield writing.Predictions(ids, tops, layer(outputs))
             start += len(outputs)
             advance(len(outputs))
-        if start == 0:
-            raise ValueError(f"{table.path} has no rows below its headings. Pass the whole table.")
         if options.features:
             folder.read_array(options.features, start)
 

@@ -32,14 +32,17 @@ class Table(NamedTuple):
     rows: int | None
 
     def batches(self, places: list[int]) -> Iterator[dict[int, pa.Array]]:
-        """The columns by place, for each batch that has any rows."""
-        places = sorted(set(places))
+        """The columns by place, for each batch that has any rows. There must be one."""
+        places, empty = sorted(set(places)), True
         try:
             for columns in self.read(places):
                 if len(columns[0]):
+                    empty = False
                     yield dict(zip(places, columns, strict=True))
         except (pa.ArrowException, UnicodeError) as error:
             raise _unreadable(self.path, error) from None
+        if empty:
+            raise ValueError(f"{self.path} has no rows below its headings. Pass the whole table.")
 
 
 def _unreadable(path: Path, error: Exception) -> ValueError:

@@ -59,9 +59,14 @@ def miscoverage(alpha: Any) -> float:
         raise ValueError(f"{error} For 90% coverage, pass alpha=0.1.") from None
 
 
+def confidence_level(confidence: Any) -> float:
+    """``confidence`` as a float strictly between 0 and 1."""
+    return number(confidence, "confidence", 0, 1, "()")
+
+
 def optional_confidence(confidence: Any) -> float | None:
-    """``confidence`` as a float strictly between 0 and 1, or None."""
-    return None if confidence is None else number(confidence, "confidence", 0, 1, "()")
+    """A ``confidence_level``, or None."""
+    return None if confidence is None else confidence_level(confidence)
 
 
 def choice(value: Any, name: str, valid: Collection[str]) -> str:

@@ -93,6 +93,11 @@ class LabelReader(NamedTuple):
         size, names = sized_classes(num_classes, classes)
         return cls(size, Naming.of(names))
 
+    @property
+    def class_names(self) -> Names:
+        """The names of the outputs' columns, or their positions if they have none."""
+        return self.naming.columns or tuple(range(self.num_classes))
+
     def saved(self) -> dict[str, Any]:
         """Its part of a JSON header."""
         return {name: getattr(self, name) for name in ("num_classes", "naming", "ignore_index")}

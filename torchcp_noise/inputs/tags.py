@@ -101,7 +101,7 @@ def _is_zero_or_one(entry: Any, shape: tuple[int, ...], ignore_index: int) -> bo
 
 def _from_lists(entries: list[Any], rows: Sequence[int], reader: LabelReader, name: str) -> Tensor:
     """``[n, K]`` labels, from each row's list of tags, or text with bars between them."""
-    classes = reader.naming.columns or tuple(range(reader.num_classes))
+    classes = reader.class_names
     lookup: dict[Any, int] = {}
     if all(isinstance(x, str) and tables.parse_number(x) is None for x in classes):
         lookup = {index: index for index in range(len(classes))}

@@ -13,7 +13,7 @@ from ..devices import backend
 from ..devices.backend import CPU, lasting_tensors
 from ..devices.torch_private import FixedModule
 from ..inputs import states, tags
-from ..inputs.arguments import choice, number
+from ..inputs.arguments import choice, number, optional_confidence
 from ..inputs.loaders import batches, samplers
 from ..inputs.pickling import State, Versioned
 from ..inputs.types import Outputs
@@ -99,7 +99,7 @@ class RiskLayer(Versioned, FixedModule):
                 "control='precision' needs a `confidence`, such as 0.95: precision need not rise "
                 "with the threshold, so each one is tested."
             )
-        confidence = None if confidence is None else number(confidence, "confidence", 0, 1, "()")
+        confidence = optional_confidence(confidence)
         self._audit, self._control = (
             audit,
             Control(number(alpha, "alpha", 0, 1, "()"), control, confidence),

@@ -43,10 +43,8 @@ def for_recall(checked: Checked, alpha: float, confidence: float | None) -> tupl
 
 def for_precision(checked: Checked, alpha: float, confidence: float) -> tuple[Tensor, int]:
     """The lowest cut at which examples return few false tags, and how many return any there."""
-    like, places = (
-        checked.outputs[0],
-        checked.places(answered=True) + checked.places(answered=False),
-    )
+    like, unanswered = checked.outputs[0], checked.places(answered=False)
+    places = checked.places(answered=True) + unanswered
     guides, place = [x for x in checked.guiding() if len(x)], None
     if guides:
         # Few tags are true, so the pooled quantiles alone would be coarse where precision is high.
@@ -64,7 +62,7 @@ def for_precision(checked: Checked, alpha: float, confidence: float) -> tuple[Te
         place = cuts.lowest_passing(expected, p_value, alpha, 1 - confidence)
     if place is not None:
         return candidates[place], int((returned[:, place] > 0).sum())
-    gaps = len(checked.places(answered=False))
+    gaps = len(unanswered)
     warn(
         f"No threshold is sure to reach a precision of {1 - alpha:.4g}, so no tag is returned. "
         f"That takes a cut above which at least {2 * risk.least_units(alpha, confidence):,} "

@@ -17,7 +17,7 @@ from ..audit.record import Record
 from ..correction.module import Correction
 from ..devices.backend import CPU, lasting_tensors
 from ..inputs import frames, tags
-from ..inputs.arguments import choice, number, random_source
+from ..inputs.arguments import choice, confidence_level, number, random_source
 from ..inputs.arrays import IGNORE_INDEX, as_tensor, concrete
 from ..inputs.names import row_names
 from ..inputs.outputs import INPUTS
@@ -79,7 +79,7 @@ class Audit(Record[TagDesign]):
             >>> value, low, high = audit.report(tag_logits).recall
         """
         choice(inputs, "inputs", INPUTS)
-        confidence = number(confidence, "confidence", 0, 1, "()")
+        confidence = confidence_level(confidence)
         with lasting_tensors():
             checked = Checked.of(self.design, self.answers, [outputs], copy=False)
             if inputs == "probabilities":

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..bounds.ragged import tally
 from ..devices.backend import CPU
 from .drawing import placed_on
-from .sample import Sample
+from .sample import Sample, shares_in_clusters
 
 # Guesses are multiples of 1 / STEPS, and marks of 1 / PARTS, so that rows without a check merge.
 STEPS, PARTS = 32, 12
@@ -120,7 +120,7 @@ class Checks(NamedTuple):
         chances = 1 / sample.max_weight if sample.chances is None else sample.chances
         expected = aside.double() * chances * int(counted.sum()) / max(int(aside.sum()), 1)
         if clusters is not None:
-            shares /= tally(clusters, sample.total, weights)[clusters].clamp(min=1)
+            shares = shares_in_clusters(clusters, weights, sample.total)
         unanswered = sample.of_all_rows(~answered.to(CPU), False) & (weights > 0)
         return cls(
             counted, aside, weights, unanswered, expected, clusters, shares, sample.max_weight

@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..bounds.ragged import tally
 from ..devices import backend
 from ..devices.backend import CPU
 
@@ -31,6 +32,11 @@ def corrected(guess: Tensor, checked: Tensor, weights: Tensor) -> Tensor:
 def split_weights(weights: Tensor) -> Tensor:
     """``[n, 2]`` factors of the guess and of the checked value in ``corrected``."""
     return torch.stack([1 - weights, weights], 1)
+
+
+def shares_in_clusters(clusters: Tensor, weights: Tensor, count: int) -> Tensor:
+    """For each row, one over the checks of its cluster. ``count`` exceeds every cluster's index."""
+    return 1 / tally(clusters, count, weights)[clusters].clamp(min=1)
 
 
 @dataclass(frozen=True, eq=False)

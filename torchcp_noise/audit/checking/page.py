@@ -78,9 +78,10 @@ def _storage_key(design: Planned, wording: Wording, asked: Assignment) -> str:
     """What a browser keeps the answers under. For a whole plan it is as in version 3."""
     described = repr((asked.rows, design.sample.level_offset, wording.classes))
     described += str(asked.id) * (asked.id.part != (1, 1))
-    outputs = design.fingerprint()
     if isinstance(design, Design):
         outputs = design.top_probabilities.to(CPU).numpy().tobytes()
+    else:
+        outputs = design.fingerprint()
     return hashlib.sha256(described.encode("utf-8", "replace") + outputs).hexdigest()[:24]
 
 

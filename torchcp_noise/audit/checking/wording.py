@@ -31,7 +31,7 @@ class Wording:
     def __init__(self, reader: LabelReader, several: bool = False) -> None:
         self.reader, self.several = reader, several
         # What checkers call the classes, in the order of the outputs' columns.
-        self.classes = reader.naming.columns or tuple(range(reader.num_classes))
+        self.classes = reader.class_names
         self.find = tables.class_finder(self.classes)
         self._find_answer = tables.class_finder(reader.naming.classes or range(reader.num_classes))
 

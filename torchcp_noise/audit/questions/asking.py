@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ...devices.backend import CPU, lasting_tensors
-from ...inputs.arguments import number
-from ...inputs.arrays import IGNORE_INDEX, as_tensor, first_true
+from ...inputs.arguments import confidence_level, number
+from ...inputs.arrays import as_tensor, first_true
 from ...inputs.names import check_row_order, listed, positions, read_classes, row_names
 from ...inputs.outputs import read_sets, to_rows
 from ...inputs.types import ArrayLike, Classes, Inputs, Labels, Outputs
@@ -24,10 +24,6 @@ from ..record import Record
 from . import comparing, selecting
 from .measuring import make_report
 from .report import Report
-
-
-def _confidence(value: Any) -> float:
-    return number(value, "confidence", 0, 1, "()")
 
 
 class Questions(Record[Design]):
@@ -109,7 +105,7 @@ class Questions(Record[Design]):
             >>> low < float((logits.argmax(1) == true_labels).float().mean()) < high
             True
         """
-        confidence, audit = _confidence(confidence), self.lined_up(classes)
+        confidence, audit = confidence_level(confidence), self.lined_up(classes)
         with lasting_tensors():
             values, checks = audit.design.read_outputs(outputs, inputs), audit.checks(where)
             return make_report(audit.design, audit.answers, checks, values, inputs, confidence)
@@ -134,7 +130,7 @@ class Questions(Record[Design]):
             >>> audit.coverage(logits.softmax(1) > 0.001).low > 0.9
             True
         """
-        confidence, audit = _confidence(confidence), self.lined_up(classes)
+        confidence, audit = confidence_level(confidence), self.lined_up(classes)
         check_row_order(audit.design.row_names, row_names(sets), "the plan's rows and `sets`")
         members = read_sets(sets, self.num_classes, 1).following(sets, audit.naming).values
         if len(members) != (total := audit.design.sample.total):
@@ -148,7 +144,7 @@ class Questions(Record[Design]):
 
     def at_guesses_and_answers(self, table: Tensor, missing: float) -> tuple[Tensor, Tensor]:
         """``[N]`` entries of a table at each row's guess, and at its checked class, on the CPU."""
-        answers = self.design.sample.of_all_rows(self.answers.to(CPU), IGNORE_INDEX)
+        answers = self.design.answers_by_row(self.answers)
         classes = torch.stack([self.design.guesses.to(CPU), answers.clamp(min=0)], 1)
         guessed, checked = table.gather(1, classes.to(table.device)).to(CPU).T
         return guessed, checked.masked_fill(answers < 0, missing)
@@ -177,7 +173,7 @@ class Questions(Record[Design]):
             >>> low < float(top_two[range(3000), true_labels].float().mean()) < high
             True
         """
-        confidence, (least, most) = _confidence(confidence), _read_bounds(bounds)
+        confidence, (least, most) = confidence_level(confidence), _read_bounds(bounds)
         check_row_order(self.design.row_names, row_names(values), "the plan's rows and `values`")
         rows = to_rows(as_tensor(values, "values"), self.num_classes, 1, "values")
         table = rows.following(values, self.naming).values
@@ -224,7 +220,7 @@ class Questions(Record[Design]):
             >>> audit.compare(worse, logits).low > 0
             True
         """
-        confidence, names = _confidence(confidence), self.design.row_names
+        confidence, names = confidence_level(confidence), self.design.row_names
         mask = (
             torch.ones_like(names, dtype=torch.bool) if where is None else read_mask(where, names)
         )
@@ -257,7 +253,7 @@ class Questions(Record[Design]):
             >>> float((predicted != true_labels)[sureness >= found.cut].float().mean()) < 0.45
             True
         """
-        error, confidence = number(error, "error", 0, 1, "()"), _confidence(confidence)
+        error, confidence = number(error, "error", 0, 1, "()"), confidence_level(confidence)
         with lasting_tensors():
             values, checks = (
                 selecting.read_scores(self.design, scores),
@@ -283,7 +279,7 @@ class Questions(Record[Design]):
         """
         with lasting_tensors():
             values = self.design.read_outputs(outputs, inputs, any_rows=True)
-            return uniformity.drift(self.design, top_of(values, inputs))[0]
+            return uniformity.drift(self.design, top_of(values, inputs))
 
 
 def _read_bounds(bounds: Any) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...devices import backend
 from ...devices.backend import CPU
-from ...inputs.arrays import IGNORE_INDEX, as_cells, first_true, working_dtype
+from ...inputs.arrays import as_cells, first_true, working_dtype
 from ...inputs.outputs import unwrap
 from ...noise.posterior import posteriors
 from ...probabilities import as_probabilities, top_of
@@ -37,7 +37,7 @@ def _read_model(
         return read_predictions(design, model, "predictions"), None
     values = design.read_outputs(model, inputs)
     top = top_of(values, inputs)
-    check_order(design, answers, top, torch.full_like(top.classes, IGNORE_INDEX))
+    check_order(design, answers, top)
     return top.classes.to(CPU), values
 
 
@@ -81,7 +81,7 @@ def compare(
             "bears on it. Plan on the rows where these two models differ, or pass `where=` the "
             "plan's mask to compare them on those rows alone."
         )
-    rows, labels = differ.nonzero()[:, 0], design.sample.of_all_rows(answers.to(CPU), IGNORE_INDEX)
+    rows, labels = differ.nonzero()[:, 0], design.answers_by_row(answers)
     tops, given = torch.stack([first[rows], second[rows]]), [x for x in outputs if x is not None]
     # One if the second is right, zero if the first is, and a half if both or neither are.
     leads = torch.zeros(len(mask), device=CPU).index_put_(

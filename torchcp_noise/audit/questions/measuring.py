@@ -12,7 +12,7 @@ from torch import Tensor
 from ...bounds.ragged import tally
 from ...devices import backend, sorting, workers
 from ...devices.backend import CPU
-from ...inputs.arrays import IGNORE_INDEX, working_dtype
+from ...inputs.arrays import working_dtype
 from ...inputs.no_class import NONE_OF_THESE
 from ...inputs.warnings import SmallSampleWarning, warn
 from ...noise.posterior import posteriors
@@ -128,8 +128,8 @@ def make_report(
 ) -> Report:
     """From ``[N, K]`` checked outputs."""
     (guesses, top), size = _guesses(design, values, inputs), values.shape[1]
-    check_order(design, answers, top, torch.full_like(top.classes, IGNORE_INDEX))
-    answers = design.sample.of_all_rows(answers.to(CPU), IGNORE_INDEX)
+    check_order(design, answers, top)
+    answers = design.answers_by_row(answers)
     table, tops = _Table(checks, guesses, answers, size), _of_labels(top.classes, size)
     overall, members = {"accuracy": table.accuracy(tops)}, table.entries(tops, everywhere=True)
     by_class = {
@@ -150,7 +150,7 @@ def make_report(
         entries, count, figure_of = _with_one_blank(entries, checks, size)
         wanted.append(kind(checks, entries, count))
         places.append(figure_of.tolist())
-    found, names = intervals(wanted, confidence), design.reader.naming.columns or tuple(range(size))
+    found, names = intervals(wanted, confidence), design.reader.class_names
     results: dict[str, Estimate | ByClass] = {x: found.pop(0)[0] for x in overall}
     for name, estimates, own in zip(by_class, found, places, strict=True):
         results[name] = ByClass(names, tuple(estimates[place] for place in own))

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ...devices.backend import CPU
-from ...inputs.arrays import IGNORE_INDEX, as_tensor, first_true, plain
+from ...inputs.arrays import as_tensor, first_true, plain
 from ...inputs.names import Naming, check_row_order, row_names
 from ...inputs.pickling import Versioned
 from ...inputs.warnings import SmallSampleWarning, warn
@@ -72,7 +72,7 @@ def threshold(
     confidence: float,
 ) -> Threshold:
     """From checked arguments. ``checks`` must have rows set aside, which give the cuts."""
-    labels = design.sample.of_all_rows(answers.to(CPU), IGNORE_INDEX)
+    labels = design.answers_by_row(answers)
     right = design.chances_of(predictions)
     entries = Entries.of_rows(1 - right, (labels != predictions) | (predictions < 0))
     candidates = cuts.candidate_cuts(scores[checks.aside & (scores > -math.inf)]).tolist()
