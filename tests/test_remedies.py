@@ -11,70 +11,48 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import polars as pl
 import pytest
 import torch
 from torch import nn
 from torch.nn.functional import one_hot, pad
-from torch.utils.data import DataLoader, TensorDataset
 
 import torchcp_noise as tn
-from tests.helpers import noisy_problem, random_noise, seeded
-
-LOGITS, NOISY, CLEAN, NOISE = noisy_problem(900, noise=random_noise(4, 3, 0.1))
-P, WORDS, ROWS = LOGITS.softmax(1), ["low", "mid", "high", "top"], torch.arange(900)
-NAMED, T, SITES = [WORDS[y] for y in NOISY], NOISE.matrix, ROWS % 2
-BINARY = tn.NoiseModel.randomized_response(2, 0.01)
-ONE, YES = P[:, 0], (CLEAN == 0).long()
-GAPPY = NOISY.masked_fill(ROWS % 9 == 0, -100)
-NULLABLE = pd.Series(NOISY.numpy(), dtype="Int64").mask(GAPPY.numpy() < 0)
-# Four annotators of four classes, who all agree.
-IDS, TAGS = NOISY[:, None].repeat(1, 4), torch.bernoulli(LOGITS.sigmoid(), generator=seeded(0))
-RESULT = [[{"label": x, "score": y} for x, y in zip(WORDS, row, strict=True)] for row in P.tolist()]
-TWICE = ["low", "mid", "mid", "top"]
-MERGED = [[{**x, "label": y} for x, y in zip(row, TWICE, strict=True)] for row in RESULT]
-FEATURES = pd.DataFrame(LOGITS.numpy()).add_prefix("x")
-PROBABILITIES = {"inputs": "probabilities"}
-
-
-def layer(noise=NOISE, **options):
-    method = None if isinstance(noise, tn.Audit) else "last_crossing"
-    return tn.ConformalLayer(noise, **{"score": "lac", "method": method, **options})
-
-
-def calibrated(outputs=LOGITS, labels=NOISY, groups=None, **options):
-    (found := layer(**options)).calibrate(outputs, labels, groups=groups)
-    return found
-
-
-def cut(*arguments, **options):
-    return calibrated(*arguments, **options).calibration.threshold
-
-
-def fit(batches, model=None, **options):
-    return layer().fit(model or nn.Identity(), batches, progress=False, **options).threshold
-
-
-def plan(outputs=LOGITS, labels=NOISY, **options):
-    return tn.plan_audit(outputs, labels, **{"budget": 300, "generator": seeded(0), **options})
-
-
-def audit(**options):
-    return plan(**options).complete(CLEAN)
-
-
-def audit_cut(source=None, outputs=LOGITS, labels=None, **options):
-    return cut(outputs, labels, noise=source or AUDIT, **options)
-
-
-def audit_fit(**options):
-    loader = DataLoader(TensorDataset(LOGITS), 100, **options)
-    return layer(AUDIT).fit(nn.Identity(), loader, progress=False).threshold
-
-
-def answered(answers):
-    return audit_cut(plan().complete(answers))
+from tests.calls import (
+    AUDIT,
+    BINARY,
+    CLEAN,
+    FEATURES,
+    GAPPY,
+    IDS,
+    LOGITS,
+    MERGED,
+    NAMED,
+    NOISE,
+    NOISY,
+    NULLABLE,
+    ONE,
+    PROBABILITIES,
+    RESULT,
+    ROWS,
+    SITES,
+    TAGS,
+    TWICE,
+    WORDS,
+    YES,
+    P,
+    T,
+    answered,
+    audit,
+    audit_cut,
+    audit_fit,
+    calibrated,
+    cut,
+    fit,
+    layer,
+    plan,
+)
+from tests.helpers import seeded
 
 
 def streamed(*steps):
@@ -109,7 +87,7 @@ def head_input(model, **options):
     return tn.extract_features(model, [(LOGITS, NOISY)], progress=False, **options)[0]
 
 
-AUDIT, LEARNING, STATE = audit(), audit(learn=15), calibrated().state_dict()
+LEARNING, STATE = audit(learn=15), calibrated().state_dict()
 CALLABLE_STATE = calibrated(score=own_score).state_dict()
 CHECKED = dict(zip(AUDIT.rows.tolist(), CLEAN[AUDIT.rows].tolist(), strict=True))
 FIRST = next(iter(CHECKED))

@@ -14,7 +14,7 @@ import torch
 from torch.nn.functional import one_hot
 
 import torchcp_noise as tn
-from tests.test_remedies import (
+from tests.calls import (
     BINARY,
     CLEAN,
     GAPPY,
