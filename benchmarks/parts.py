@@ -107,10 +107,8 @@ def documents(folder: Path, seed: int) -> Results:
     right = outputs.argmax(1) == clean
     truth = float(torch.stack([right[rows].float().mean() for rows in own]).mean())
     drawn = [own[i] for i in torch.randint(len(own), (100,), generator=generator)]
-    rows, ids = (
-        torch.cat(drawn),
-        torch.arange(100).repeat_interleave(torch.tensor(list(map(len, drawn)))),
-    )
+    rows = torch.cat(drawn)
+    ids = torch.arange(100).repeat_interleave(torch.tensor(list(map(len, drawn))))
     with common.quiet():
         plan = tn.plan_audit(
             outputs[rows],

@@ -236,10 +236,8 @@ def main() -> None:
     if not getattr(torch, device.type).is_available():
         parser.error(f"there is no {device.type} device here")
     arguments.out.mkdir(parents=True, exist_ok=True)
-    large, report = (
-        Job(5_000 if arguments.quick else 50_000, 1_000),
-        [common.hardware(device) + "\n"],
-    )
+    large = Job(5_000 if arguments.quick else 50_000, 1_000)
+    report = [common.hardware(device) + "\n"]
     print(report[0], flush=True)
     for name in arguments.tables:
         report.append(tables[name]())

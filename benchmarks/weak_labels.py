@@ -73,10 +73,8 @@ def run(folder: Path, name: str, size: int, budget: int, learn: int, seed: int) 
         with warnings.catch_warnings(action="ignore"):
             standard.calibrate(outputs, noisy)
         sets = standard(weak.probabilities)
-        true, (_, low, high) = (
-            common.measure(sets, weak.clean)["coverage"],
-            checked.coverage(sets[rows]),
-        )
+        true = common.measure(sets, weak.clean)["coverage"]
+        _, low, high = checked.coverage(sets[rows])
         record[title] = {"held": low <= true <= high, "width": high - low}
     return record
 
@@ -87,12 +85,10 @@ def grouped(folder: Path, size: int, budget: int, seed: int) -> Record:
     (rows, noisy), sure = weak.draw(size, generator), weak.probabilities.amax(1) > 0.99
     outputs = weak.probabilities[rows]
     plan = tn.plan_audit(outputs, noisy, budget=budget, inputs="probabilities", generator=generator)
-    layer, record = (
-        tn.ConformalLayer(
-            plan.complete(weak.clean[rows][plan.rows]), score="lac", inputs="probabilities"
-        ),
-        {},
+    layer = tn.ConformalLayer(
+        plan.complete(weak.clean[rows][plan.rows]), score="lac", inputs="probabilities"
     )
+    record = {}
     for title, groups in (("marginal", None), ("grouped", sure)):
         with common.quiet():
             layer.calibrate(outputs, groups=groups if groups is None else groups[rows])

@@ -172,10 +172,8 @@ def test_a_mistake_gives_one_line_with_its_remedy_and_changes_no_file(capsys, mo
     OLD.assign(llm="kat").to_csv("misspelt.csv"), OLD.to_csv("legacy.csv", encoding="cp1252")
     Path("cut.csv").write_bytes(Path("old.csv").read_bytes()[:-70])
     monkeypatch.setattr("torchcp_noise.cli.table._BYTES", 1 << 14)
-    before, plan = (
-        {x: x.read_bytes() for x in Path().rglob("*") if x.is_file()},
-        "plan --out b --id ticket",
-    )
+    before = {x: x.read_bytes() for x in Path().rglob("*") if x.is_file()}
+    plan = "plan --out b --id ticket"
     for command, message in {
         "plan old.csv --weak llm --out march": "already holds a plan",
         f"{plan} nowhere.csv --weak llm": "nowhere.csv: No such file",

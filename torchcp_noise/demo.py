@@ -132,10 +132,8 @@ def main(arguments: list[str] | None = None) -> None:
     images, labels = _digits()
     train, held_out = torch.randperm(len(labels)).tensor_split([_TRAIN])
     weak = _rule(images, labels, train)
-    network, rows = (
-        _train(images[train], weak[train]),
-        (images[held_out], weak[held_out], labels[held_out]),
-    )
+    network = _train(images[train], weak[train])
+    rows = (images[held_out], weak[held_out], labels[held_out])
     print(f"Digits: {_CALIBRATE:,} calibration rows, {splits} splits.")
     print("The target is 0.900 coverage of the true label, with sets as small as can be.")
     print(

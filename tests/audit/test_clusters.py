@@ -50,10 +50,8 @@ def test_intervals_and_confidences_hold_for_patients_only_with_clusters():
 
 
 def test_classes_groups_learning_and_the_questions_work_with_clusters():
-    checked, (sureness, tops) = (
-        audit(clusters=IDS, budget=1600, learn=100),
-        LOGITS.softmax(1).max(1),
-    )
+    checked = audit(clusters=IDS, budget=1600, learn=100)
+    sureness, tops = LOGITS.softmax(1).max(1)
     hits = calibrated(checked, method="audit_by_class", confidence=0.8, alpha=0.2)(LOGITS)[
         range(2000), CLEAN
     ]

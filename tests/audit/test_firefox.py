@@ -29,10 +29,8 @@ def test_keys_storage_and_the_download_work_in_firefox(tmp_path):
         "gecko_log": str(tmp_path),
         "workspace": str(tmp_path),
     }
-    browser, count = (
-        driver.marionette.Marionette(bin=program, port=port, **options),
-        len(planned.rows),
-    )
+    browser = driver.marionette.Marionette(bin=program, port=port, **options)
+    count = len(planned.rows)
     try:
         browser.start_session()
         browser.navigate(page.as_uri())

@@ -57,10 +57,8 @@ def test_the_ends_are_those_of_a_scan_of_the_formulas():
     checked = plan().complete(y)
     design, report, most = checked.design, checked.report(LOGITS), checked.design.sample.max_weight
     q = (32 * posteriors(LOGITS.softmax(1), WEAK, design.noise.channel)).round().double() / 32
-    w, rows = (
-        torch.zeros(2000).double().index_put((design.sample.picks,), design.sample.weights),
-        design.sample.counted,
-    )
+    w = torch.zeros(2000).double().index_put((design.sample.picks,), design.sample.weights)
+    rows = design.sample.counted
 
     chances = design.sample.chances[~rows]
 

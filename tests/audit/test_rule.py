@@ -228,11 +228,9 @@ def test_learning_shrinks_a_biased_models_sets_and_still_covers(device):
 def test_the_interval_is_honest_however_few_checks_disagree(rarity):
     top = LOGITS.argmax(1)
     clean = torch.where(torch.rand(2000) < rarity, (top + 1) % 4, top)
-    sets, true, found = (
-        torch.eye(4, dtype=torch.bool)[top],
-        (clean == top).double().mean().item(),
-        [],
-    )
+    sets = torch.eye(4, dtype=torch.bool)[top]
+    true = (clean == top).double().mean().item()
+    found = []
     for seed in range(150):
         planned = plan(seed, labels=None)
         found.append(planned.complete(clean[planned.rows]).coverage(sets))

@@ -20,10 +20,8 @@ def figure(knots, counts, bend):
 def scanned_high(found):
     terms, thetas = found.high, torch.linspace(0, 1, 4001, dtype=torch.float64)
     first, bent, last = terms.knots.T
-    down, up = (
-        (thetas / terms.bends)[:, None],
-        ((thetas - terms.bends) / (1 - terms.bends))[:, None],
-    )
+    down = (thetas / terms.bends)[:, None]
+    up = ((thetas - terms.bends) / (1 - terms.bends))[:, None]
     values = torch.where(down < 1, first.lerp(bent, down), bent.lerp(last, up))
     p = p_value(values, terms.counts.expand_as(values), torch.ones_like(thetas))
     return thetas[p > 0.025].max().item()

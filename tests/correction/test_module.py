@@ -92,10 +92,8 @@ def test_the_layers_own_correction_keeps_float64_ties_in_any_batch(score, confid
 
 def test_a_state_a_pickle_and_a_cast_leave_it_as_it_is():
     correction = cases.correction()
-    expected, other = (
-        everything(correction),
-        cases.audit(1).learn(LOGITS[SEEN], features=FEATURES[SEEN]),
-    )
+    expected = everything(correction)
+    other = cases.audit(1).learn(LOGITS[SEEN], features=FEATURES[SEEN])
     assert not everything(other).equal(expected)
     other.load_state_dict(correction.state_dict())
     twins = [other, pickle.loads(pickle.dumps(correction)), copy.deepcopy(correction).half()]

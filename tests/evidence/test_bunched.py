@@ -131,10 +131,8 @@ def test_where_the_bracket_leaves_doubt_the_exact_count_decides(noise, streamed)
 @each_noise
 def test_a_histogram_finds_one_level_as_counting_finds_all(noise):
     sheet = ScoreMatrix(awkward_scores(), torch.randint(60, (500,)))
-    plain, fast = (
-        counted_by(Counter, sheet, noise.channel),
-        counted_by(PrunedCounter, sheet, noise.channel),
-    )
+    plain = counted_by(Counter, sheet, noise.channel)
+    fast = counted_by(PrunedCounter, sheet, noise.channel)
     steps = plain.staircase()
     for level in range(1, 501, 7):
         assert fast.staircase(level).thresholds([level]) == steps.thresholds([level])

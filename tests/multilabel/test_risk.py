@@ -89,11 +89,9 @@ def test_padding_plays_no_part(options):
     def padded(values, fill):
         return torch.stack([values, torch.full_like(values, fill)], 1)
 
-    outputs, weak, true = (
-        padded(LOGITS, torch.nan),
-        padded(WEAK.long(), 255),
-        padded(TRUE.long(), 255),
-    )
+    outputs = padded(LOGITS, torch.nan)
+    weak = padded(WEAK.long(), 255)
+    true = padded(TRUE.long(), 255)
     layer = calibrated(
         plan(0, outputs, weak, ignore_index=255).complete(true.byte()), outputs, **options
     )

@@ -102,10 +102,8 @@ def test_plans_audits_and_layers_come_back_whole(tmp_path):
     assert multilabel.AuditPlan.load(tmp_path / "plan").complete(LISTS).answers.equal(AUDIT.answers)
     with pytest.raises(ValueError, match=r"multilabel\.Audit\.load"):
         tn.Audit.load(tmp_path / "audit")
-    layer, blank = (
-        calibrated(multilabel.Audit.load(tmp_path / "audit")),
-        multilabel.RiskLayer(AUDIT),
-    )
+    layer = calibrated(multilabel.Audit.load(tmp_path / "audit"))
+    blank = multilabel.RiskLayer(AUDIT)
     torch.save(nn.Sequential(layer).half().state_dict(), tmp_path / "state")
     blank.load_state_dict(layer.state_dict())
     opened = multilabel.RiskLayer.from_state_dict(torch.load(tmp_path / "state", weights_only=True))

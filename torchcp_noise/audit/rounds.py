@@ -22,11 +22,9 @@ def _with_chances(sample: Sample, guesses: Guesses) -> Sample | None:
     Such a file does not say how it was drawn, so both ways are tried against its weights.
     """
     counted, weights, most = sample.counted.to(CPU), sample.weights.to(CPU), sample.max_weight
-    picks, weights, size = (
-        sample.picks.to(CPU)[weights > 0],
-        weights[weights > 0],
-        int(counted.sum()),
-    )
+    picks = sample.picks.to(CPU)[weights > 0]
+    weights = weights[weights > 0]
+    size = int(counted.sum())
     if sample.total - size == drawing.set_aside(sample.total, sample.learn):
         chances = (drawing.relative_chances(guesses.doubts(), counted) / most).clamp(max=1)
         if ((chances[picks] * weights - 1).abs() < _CLOSE).all():

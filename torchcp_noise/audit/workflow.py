@@ -307,11 +307,9 @@ def plan_audit(
         >>> 250 < len(plan.rows) < 350
         True
     """
-    budget, learn, random = (
-        integer(budget, "budget", 1),
-        integer(learn, "learn", 0),
-        random_source(generator),
-    )
+    budget = integer(budget, "budget", 1)
+    learn = integer(learn, "learn", 0)
+    random = random_source(generator)
     if where is not None and clusters is not None:
         raise ValueError(
             "A plan takes `where` or `clusters`, but not both: a mask would change how the "

@@ -157,10 +157,8 @@ class Settings(Versioned, pickled_as="settings"):
         return tuple(name for name, equal in same.items() if not equal)
 
     def pack(self) -> State:
-        state, own = (
-            {field.name: getattr(self, field.name) for field in fields(self)},
-            self.generator,
-        )
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        own = self.generator
         return {**state, "generator": own and (own.device, backend.state_of(own))}
 
     def unpack(self, state: State) -> None:

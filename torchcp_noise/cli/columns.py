@@ -145,11 +145,9 @@ def labels(table: Table, column: pa.Array, classes: Sequence[str], start: int) -
     """``[n]`` class indices of weak labels, with −100 for a gap."""
     if column.type != pa.string():
         column = pa.array(texts(column), pa.string())
-    encoded, find, indices = (
-        column.fill_null("").dictionary_encode(),
-        tables.class_finder(classes),
-        [],
-    )
+    encoded = column.fill_null("").dictionary_encode()
+    find = tables.class_finder(classes)
+    indices = []
     codes = torch.tensor(encoded.indices.to_numpy()).long()
     for code, label in enumerate(encoded.dictionary.to_pylist()):
         if (index := find(label)) is None and not tables.is_missing(label):

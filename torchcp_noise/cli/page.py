@@ -177,10 +177,8 @@ def _plot(report: Report, earlier: Earlier | None) -> str:
                 "now": getattr(report, key)[name],
             }
             for kind, figure in ((kind, x) for kind, x in marks.items() if x):
-                (value, low, high), y = (
-                    (left + x * _PANEL for x in figure),
-                    _LINE * line + (20 if kind == "earlier" else 12),
-                )
+                value, low, high = (left + x * _PANEL for x in figure)
+                y = _LINE * line + (20 if kind == "earlier" else 12)
                 dot = "" if math.isnan(value) else f'<circle cx="{value:.1f}" cy="{y}" r="4"/>'
                 parts.append(f'<g class="{kind}"><path d="M{low:.1f} {y}H{high:.1f}"/>{dot}</g>')
     size = f"0 0 {_NAMES + 2 * _PANEL + 2 * _GAP} {bottom + 24}"

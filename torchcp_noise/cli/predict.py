@@ -37,10 +37,8 @@ def _places(table: Table, settings: folder.Settings, id_name: str | None) -> _Pl
         return _Places(own, [columns.place_of(table, settings.weak or "", "the plan's --weak")])
     others = {tables.folded(x) for x in settings.others}
     taken = [own, *(place for place, x in enumerate(table.headings) if tables.folded(x) in others)]
-    found, find = (
-        columns.of_model(table, settings.pattern, taken),
-        tables.class_finder(settings.classes),
-    )
+    found = columns.of_model(table, settings.pattern, taken)
+    find = tables.class_finder(settings.classes)
     places = {find(name): place for name, place in found.items()}
     missing = [name for index, name in enumerate(settings.classes) if index not in places]
     if missing or len(found) > len(settings.classes):

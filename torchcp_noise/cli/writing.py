@@ -86,11 +86,9 @@ def _check_target(path: Path) -> None:
 def write(path: Path, heading: str, classes: list[str], predictions: Iterator[Predictions]) -> int:
     """Write at least one batch, in the format that the suffix names. Returns the row count."""
     _check_target(path)
-    names, heading, count = (
-        pa.array(classes, pa.string()),
-        heading + "_id" * (tables.folded(heading) in _OWN),
-        0,
-    )
+    names = pa.array(classes, pa.string())
+    heading = heading + "_id" * (tables.folded(heading) in _OWN)
+    count = 0
 
     def batches() -> Iterator[pa.Table]:
         nonlocal count

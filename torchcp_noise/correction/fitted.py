@@ -127,10 +127,8 @@ class FittedCorrection(NamedTuple):
             reader, names = LabelReader.loaded(header), header["feature_names"]
             matrix = states.read_floats(entries["matrix"])
             noise = None if header.get("tags") else noise_from_saved(header, matrix)
-            labelled, features = (
-                rest[0] if rest else None,
-                (len(plain.maps[1][0]), names and tuple(names)),
-            )
+            labelled = rest[0] if rest else None
+            features = (len(plain.maps[1][0]), names and tuple(names))
             return cls(plain, labelled, header["inputs"], reader, noise, *features)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise ValueError(

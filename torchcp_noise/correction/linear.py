@@ -35,10 +35,8 @@ def loss_and_errors(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         known, targets = labels >= 0, labels.clamp(min=0).to(logits.dtype)
         losses = torch.nn.functional.softplus(logits) - targets * logits
         return (losses * known).sum(), (logits.sigmoid() - targets) * known
-    fitted, targets = (
-        logits.log_softmax(1),
-        torch.zeros_like(logits).scatter_(1, labels[:, None], 1),
-    )
+    fitted = logits.log_softmax(1)
+    targets = torch.zeros_like(logits).scatter_(1, labels[:, None], 1)
     return -(fitted * targets).sum(), fitted.exp() - targets
 
 
@@ -115,10 +113,8 @@ def minimize(
     """
     size, shifts = logs.shape[1], labels.ndim - 1
     # One vector holds (scale − 1) / unit, then the weights, and for tags the shift / unit.
-    unknowns, end = (
-        logs.new_zeros(1 + columns.shape[1] * size + shifts),
-        1 + columns.shape[1] * size,
-    )
+    unknowns = logs.new_zeros(1 + columns.shape[1] * size + shifts)
+    end = 1 + columns.shape[1] * size
     of_scale = penalties[:1] * unit**2
     factors = torch.cat([of_scale, penalties[1:].repeat_interleave(size), of_scale[:shifts]])
 

@@ -125,10 +125,8 @@ class Checked(NamedTuple):
         A part's score is minus its output.
         """
         like = self.outputs[0]
-        found, sizes = (
-            [like.new_empty(0, dtype=working_dtype(like))],
-            [like.new_empty(0, dtype=torch.int64)],
-        )
+        found = [like.new_empty(0, dtype=working_dtype(like))]
+        sizes = [like.new_empty(0, dtype=torch.int64)]
         for _, values, truth in self.chunks(self.places(answered=True)):
             scores, counts = -backend.selected(values, true := truth == 1), true.sum(1)
             _refuse_nan(scores)
@@ -143,10 +141,8 @@ class Checked(NamedTuple):
 
     def counts(self, places: list[int], cuts: Tensor) -> Counts:
         """For these picks, at ascending cuts. The result is on the CPU."""
-        found, width = (
-            [torch.zeros(0, 2, len(cuts) + 1, dtype=torch.int64, device=CPU)],
-            len(cuts) + 1,
-        )
+        found = [torch.zeros(0, 2, len(cuts) + 1, dtype=torch.int64, device=CPU)]
+        width = len(cuts) + 1
         for _, values, truth in self.chunks(places):
             _refuse_nan(values.masked_fill(truth == IGNORE_INDEX, 0))
             passed = torch.bucketize(values, cuts.to(values), right=True)

@@ -266,10 +266,8 @@ def _read(entries: Mapping[str, Tensor]) -> tuple[Audit, Control, RiskCalibratio
             raise ValueError(f"`threshold` was cast to {entries['threshold'].dtype}")
         header, calibration = states.read_json(entries["risk"]), None
         if "found" in header:
-            (count, within_unit, wide), threshold = (
-                header.pop("found"),
-                states.read_floats(entries["threshold"]),
-            )
+            count, within_unit, wide = header.pop("found")
+            threshold = states.read_floats(entries["threshold"])
             calibration = RiskCalibration(
                 threshold if wide else threshold.float(), count, within_unit
             )

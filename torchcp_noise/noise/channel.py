@@ -66,10 +66,8 @@ class Dense:
         self, cells: Tensor, labels: Tensor, classes: slice, count: int
     ) -> tuple[Tensor, Tensor]:
         """``[count]`` positive and negative weight in the ``[n, c]`` cells of some classes."""
-        weights, cells = (
-            self.by_noisy[:, classes].contiguous().index_select(0, labels).flatten(),
-            cells.flatten().long(),
-        )
+        weights = self.by_noisy[:, classes].contiguous().index_select(0, labels).flatten()
+        cells = cells.flatten().long()
         net, positive = (
             weights.new_zeros(count).scatter_add_(0, cells, x)
             for x in (weights, weights.clamp(min=0))
@@ -141,10 +139,8 @@ class Dense:
     @cached_property
     def redraw_jump(self) -> float | None:
         """The largest entry of W if T is redraw noise (docs/descent.md), and otherwise None."""
-        matrix, classes = (
-            self.by_clean.T,
-            torch.arange(self.num_classes, device=self.by_clean.device),
-        )
+        matrix = self.by_clean.T
+        classes = torch.arange(self.num_classes, device=self.by_clean.device)
         flips = matrix.clone().fill_diagonal_(0)
         rates = flips.amax(1)
         # In redraw noise, a class that labels are redrawn to is reached from its whole block.

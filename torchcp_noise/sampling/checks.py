@@ -107,11 +107,9 @@ class Checks(NamedTuple):
     def of(cls, sample: Sample, answered: Tensor, needs_aside: bool = False) -> Self:
         """From a sample, and the ``[m]`` mask of its picks that have an answer."""
         sample = placed_on(sample, CPU)
-        counted, weights, clusters = (
-            sample.counted,
-            sample.of_all_rows(sample.weights, 0),
-            sample.clusters,
-        )
+        counted = sample.counted
+        weights = sample.of_all_rows(sample.weights, 0)
+        clusters = sample.clusters
         scope = torch.ones_like(counted) if sample.scope is None else sample.scope
         if counted.equal(scope) and clusters is None and (needs_aside or sample.max_weight > 1):
             counted = scope & (sample.tie_keys >= int(scope.sum()) // _ONE_IN)
@@ -164,10 +162,8 @@ class Checks(NamedTuple):
 
         With ``gaps_only``, just the picks without an answer are wanted.
         """
-        count, picks = (
-            len(trusted),
-            (self.unanswered if gaps_only else self.weights > 0).nonzero()[:, 0],
-        )
+        count = len(trusted)
+        picks = (self.unanswered if gaps_only else self.weights > 0).nonzero()[:, 0]
         keys = (self.weights[picks].log() / np.log(_WEIGHT_RATIO)).long()
         keys = keys if self.clusters is None else self.clusters[picks]
         distinct, kinds = (2 * keys + self.unanswered[picks]).unique(return_inverse=True)

@@ -85,10 +85,8 @@ def means(checks: Checks, entries: Entries, count: int = 1) -> Figures:
 
 def shares(checks: Checks, entries: Entries, count: int) -> Figures:
     """The mean of the checked value over all rows, where a row without an entry has zeros."""
-    (guessed,), expected = (
-        checks.aside_sums(entries, count, entries.steps / STEPS),
-        checks.expected.sum(),
-    )
+    (guessed,) = checks.aside_sums(entries, count, entries.steps / STEPS)
+    expected = checks.expected.sum()
     trust = checks.trust(expected) * (guessed >= _LEAST_MEMBERS)
     entries = entries._replace(marks=torch.full_like(entries.marks, PARTS))
     others = checks.others(entries, trust > 0, PARTS, gaps_only=False)

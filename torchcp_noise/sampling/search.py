@@ -122,10 +122,8 @@ class _Tests(NamedTuple):
         It is, if it is small with each X at the largest value that it takes on the stretch.
         """
         values, bounds = _values(self.knots, self.bends, ends), _bounds(self.lines, ends)
-        values, bounds = (
-            values[:, 1:].maximum(values[:, :-1]),
-            bounds[:, 1:].maximum(bounds[:, :-1]),
-        )
+        values = values[:, 1:].maximum(values[:, :-1])
+        bounds = bounds[:, 1:].maximum(bounds[:, :-1])
         has_bend = (ends[:, 1:] < self.bends) & (self.bends < ends[:, :-1])
         values = values.maximum(self.knots[:, None, :, 1]).where(has_bend[..., None], values)
         counts = self.counts.repeat_interleave(values.shape[1], 0)

@@ -63,20 +63,16 @@ class Questions(Record[Design]):
     def with_classes(self, names: tuple[Any, ...], places: list[int]) -> Self:
         """With class k renumbered as ``places[k]`` among ``names``."""
         with lasting_tensors():
-            design, answers = (
-                self.design.with_classes(names, places),
-                renumbered(self.answers, places),
-            )
+            design = self.design.with_classes(names, places)
+            answers = renumbered(self.answers, places)
         return type(self)(design, answers, pairs=self.pairs)
 
     def checks(
         self, where: Any, answered: Tensor | None = None, needs_aside: bool = False
     ) -> Checks:
         """The checks of the rows in question."""
-        sample, answered = (
-            self.design.sample,
-            is_answered(self.answers) if answered is None else answered,
-        )
+        sample = self.design.sample
+        answered = is_answered(self.answers) if answered is None else answered
         mask = None if where is None else read_mask(where, self.design.row_names)
         outside = None if mask is None or sample.scope is None else mask & ~sample.scope.to(CPU)
         if outside is not None and (row := first_true(outside)) is not None:
@@ -255,10 +251,8 @@ class Questions(Record[Design]):
         """
         error, confidence = number(error, "error", 0, 1, "()"), confidence_level(confidence)
         with lasting_tensors():
-            values, checks = (
-                selecting.read_scores(self.design, scores),
-                self.checks(where, None, True),
-            )
+            values = selecting.read_scores(self.design, scores)
+            checks = self.checks(where, None, True)
             labels = selecting.read_predictions(self.design, predictions, "predictions")
             return selecting.threshold(
                 self.design, self.answers, checks, values, labels, error, confidence

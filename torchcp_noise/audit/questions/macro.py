@@ -42,8 +42,6 @@ def macro_f1(checks: Checks, entries: Entries, size: int, confidence: float) -> 
     value, error = best, best_error = _linearized(checks, entries, size, hopeful=False)
     if checks.unanswered.any():
         best, best_error = _linearized(checks, entries, size, hopeful=True)
-    low, high = (
-        value - deviations * error - 0.5 / count,
-        best + deviations * best_error + 0.5 / count,
-    )
+    low = value - deviations * error - 0.5 / count
+    high = best + deviations * best_error + 0.5 / count
     return Approximate(value, max(0.0, low), min(1.0, high))

@@ -82,10 +82,8 @@ def threshold(
         return figures.means(checks.within(scores >= candidates[place]), entries).p_at_least(error)
 
     place = cuts.lowest_passing(expected, p_value, error, 1 - confidence)
-    cut, in_question = (
-        math.inf if place is None else candidates[place],
-        checks.counted | checks.aside,
-    )
+    cut = math.inf if place is None else candidates[place]
+    in_question = checks.counted | checks.aside
     result = Threshold(
         cut, float((scores[in_question] >= cut).double().mean().nan_to_num(0)), error, confidence
     )
