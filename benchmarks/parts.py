@@ -12,7 +12,7 @@ from torch import Tensor
 import torchcp_noise as tn
 from torchcp_noise import multilabel
 
-from . import common, data
+from . import common, data, memory
 from .questions.population import PROBABILITIES, clopper_pearson
 
 ALPHA, BUDGET, POSITIONS = 0.1, 300, 40
@@ -176,6 +176,16 @@ def masks(side: int) -> str:
     )
 
 
+def fit_megabytes(count: int) -> str:
+    """The peak memory of ``fit`` on this many masks of 128 × 128. That needs a fresh process."""
+    outputs = torch.randn(128, 128, generator=data.seeded(0)).expand(count, -1, -1)
+    plan = multilabel.plan_audit(outputs, budget=BUDGET, generator=data.seeded(1))
+    layer = multilabel.RiskLayer(plan.complete(dict.fromkeys(plan.rows.tolist(), outputs[0] > 0)))
+    peak = memory.watch(torch.device("cpu"))
+    layer.fit(torch.clone, torch.utils.data.DataLoader(outputs, 64), progress=False)
+    return f"{peak():,.0f}"
+
+
 def _table(title: str, runs: list[Results]) -> str:
     keys = list(next(iter(runs[0].values())))
     return common.table(
@@ -196,6 +206,8 @@ def main(arguments: list[str] | None = None) -> None:
         for title, job in jobs.items():
             print(_table(title, common.repeat(job, options.runs, pool)), flush=True)
     print(masks(options.side))
+    peaks = [[f"{n:,}", memory.isolated(fit_megabytes, n)] for n in (10_000, 100_000)]
+    print(common.table(["masks that `fit` reads", "peak MB"], peaks))
 
 
 if __name__ == "__main__":

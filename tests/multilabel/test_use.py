@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchcp_noise as tn
 from tests.layer import test_shipping as shipping
 from torchcp_noise import multilabel
+from torchcp_noise.multilabel.checked import Checked
 
 from .cases import LISTS, LOGITS, NAMES, TRUE, WEAK, calibrated, plan
 
@@ -137,3 +138,14 @@ def test_fit_streams_and_holds_on_to_no_batch():
     assert found.threshold == calibrated().calibration.threshold
     with pytest.raises(ValueError, match="shuffle=False"):
         layer.fit(model, DataLoader(rows, 64, shuffle=True))
+
+
+def test_the_examples_that_fit_keeps_share_one_allocation_and_lose_no_digit():
+    def kept(batches):
+        return Checked.of(AUDIT.design, AUDIT.answers, batches, copy=True).outputs
+
+    found, wide = kept(LOGITS.split(64)), LOGITS.double() + 1e-12
+    assert len({x.untyped_storage().data_ptr() for x in found}) == 1
+    assert torch.stack(found).equal(LOGITS[AUDIT.design.kept])
+    mixed = torch.stack(kept([LOGITS[:500], wide[500:]]))
+    assert mixed.equal(torch.cat([LOGITS[:500].double(), wide[500:]])[AUDIT.design.kept])

@@ -53,6 +53,9 @@ class Checked(NamedTuple):
     def of(cls, design: TagDesign, answers: Tensor, batches: Iterable[Any], copy: bool) -> Self:
         """From outputs on all the plan's examples. With ``copy``, no batch is held on to."""
         wanted, found, seen = sorted(set(design.kept), reverse=True), {}, 0
+        # The copies go into one table. Made one by one, they would lie scattered among the batches,
+        # and stop the allocator from reusing that memory.
+        table: Tensor | None = None
         for batch in map(unwrap, batches):
             check_row_order(design.row_names, row_names(batch), "the plan's examples and `outputs`")
             values = tags.read_outputs(batch, design.reader.naming)
@@ -63,7 +66,11 @@ class Checked(NamedTuple):
                 )
             while wanted and wanted[-1] < seen + len(values):
                 own = values[wanted[-1] - seen].flatten()
-                found[wanted.pop()] = own.clone() if copy else own
+                if copy:
+                    if table is None or (table.dtype, table.device) != (own.dtype, own.device):
+                        table = own.new_empty(len(wanted), len(own))
+                    own = table[len(wanted) - 1].copy_(own)
+                found[wanted.pop()] = own
             seen += len(values)
         design.check_count(seen)
         checked = cls(design, answers.flatten(1), [found[row] for row in design.kept])
